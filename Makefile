@@ -1,0 +1,39 @@
+PYTHON ?= python3
+UV := .tools/bin/uv
+BIN := .venv/bin
+# Hashed requirement files name no index, so they also install from a hospital's own mirror.
+COMPILE := $(UV) pip compile --quiet --universal --python-version 3.11 --generate-hashes --custom-compile-command "make lock"
+
+.PHONY: install run test lint lock openapi
+
+install: .venv/installed
+
+# uv lives in its own environment, so that only Python and make are needed and nothing is installed globally.
+$(UV):
+	$(PYTHON) -m venv .tools
+	.tools/bin/python -m pip install --quiet "uv>=0.8"
+
+.venv/installed: pyproject.toml requirements/development.txt | $(UV)
+	$(UV) venv --quiet --allow-existing --python .tools/bin/python .venv
+	$(UV) pip install --quiet --python $(BIN)/python --require-hashes --requirements requirements/development.txt
+	$(UV) pip install --quiet --python $(BIN)/python --no-deps --editable .
+	touch $@
+
+run: install
+	$(BIN)/tvcm serve $(ARGS)
+
+test: install
+	$(BIN)/pytest --numprocesses 2 --dist loadfile $(ARGS)
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+lock: | $(UV)
+	$(COMPILE) pyproject.toml --group dev --group benchmarks --output-file requirements/development.txt
+	$(COMPILE) pyproject.toml --constraints requirements/development.txt --output-file requirements/runtime.txt
+
+openapi: install
+	$(BIN)/python -m service.openapi > openapi/openapi.json
