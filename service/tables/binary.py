@@ -1,0 +1,176 @@
+"""Workbooks, Parquet, and the files of SAS, SPSS and Stata."""
+
+import io
+import zipfile
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import fastexcel
+import polars as pl
+import pyreadstat
+
+from service.tables.assembly import RawColumn, RawTable, as_text
+from service.tables.layout import SAMPLE_CELLS, SAMPLE_ROWS, Row, find_layout, grid_table
+from service.tables.limits import Limits
+from service.tables.names import matching_name
+from service.tables.options import Format, ReadOptions
+from service.tables.table import Reading, Traits, count_rows
+from tvcm_engine.errors import InputError, Notice, refusal
+
+_STATISTICAL = {
+    "xpt": ("SAS transport", pyreadstat.read_xport),
+    "sas7bdat": ("SAS", pyreadstat.read_sas7bdat),
+    "spss": ("SPSS", pyreadstat.read_sav),
+    "stata": ("Stata", pyreadstat.read_dta),
+}
+
+
+@contextmanager
+def _library(kind: str, advice: str = "") -> Iterator[None]:
+    """Replace a library's errors, whose text may quote the data."""
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except (Exception, pl.exceptions.PanicException):
+        raise _corrupt(kind, advice) from None
+
+
+def _corrupt(kind: str, advice: str = "") -> InputError:
+    message = f"The file cannot be read as {kind}: it is damaged, cut short or protected by a password. Save it again."
+    return refusal("corrupt_file", message + advice)
+
+
+def read_parquet(content: bytes, limits: Limits) -> RawTable:
+    """Read a Parquet file, once its footer shows that it is small enough."""
+    with _library("Parquet"):
+        scan = pl.scan_parquet(io.BytesIO(content))
+        height, width = scan.select(pl.len()).collect().item(), len(scan.collect_schema())
+        limits.check_shape(height, width)
+        # The footer gives no true size for text, which dictionaries and runs shrink at will: add it up on the way.
+        size, batches = 0, []
+        for batch in scan.collect_batches(chunk_size=max(1, 500_000 // max(width, 1))):
+            size += int(batch.estimated_size())
+            limits.check_unpacked(size)
+            batches.append(batch)
+        frame = pl.concat(batches) if batches else pl.DataFrame()
+    columns = [RawColumn(column.name.strip(), column.alias(""), declared_text=True) for column in frame]
+    return RawTable(columns, Reading(format="parquet"))
+
+
+def read_workbook(content: bytes, options: ReadOptions, limits: Limits) -> RawTable:
+    """Read one sheet as a grid of text, which is then treated as a CSV file's is."""
+    with _library("an Excel workbook", " A ZIP archive of other files must be unpacked first."):
+        if content.startswith(b"PK"):
+            _check_archive(content, limits)
+        workbook = fastexcel.read_excel(content)
+        name, sheet = _choose_sheet(workbook, options.sheet)
+        limits.check_unpacked(8 * sheet.height * sheet.width)
+        numbers = workbook.load_sheet(name, header_row=None, skip_rows=0, dtypes="float").to_polars()
+        cells = [_in_full(*pair) for pair in zip(sheet.to_polars(), numbers, strict=True)]
+    lines = count_rows(sheet.height)
+    begin = options.header_row or max((options.first_row or 1) - 20, 1)
+    near = lines.is_between(begin, begin + SAMPLE_ROWS) | (lines - (options.first_row or begin)).is_between(0, 100)
+    grid = pl.DataFrame({str(position): column for position, column in enumerate([lines, *cells])}).filter(near)
+    rows = []
+    for number, *row in grid.head(max(150, SAMPLE_CELLS // max(len(cells), 1))).iter_rows():
+        if any(words := [(cell or "").strip() for cell in row]):
+            rows.append(Row(number, words))
+    layout = find_layout(rows, options)
+    body = lines.is_between(layout.first_row, options.last_row or sheet.height)
+    reading = Reading(format="xlsx", sheet=name, sheets=workbook.sheet_names)
+    raw, _ = grid_table([column.filter(body) for column in cells], lines.filter(body), layout, options, reading)
+    if options.sheet is None and len(workbook.sheet_names) > 1:
+        message = f"The workbook has {len(workbook.sheet_names)} sheets, and `{name}` was read. Choose with `sheet`."
+        raw.warnings.append(Notice(code="sheet_assumed", message=message))
+    return raw
+
+
+def _check_archive(content: bytes, limits: Limits) -> None:
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        limits.check_unpacked(sum(member.file_size for member in archive.infolist()))
+        # zipfile stops at the stated size and then checks the sum, so a member that understates its size fails here.
+        if archive.testzip() is not None:
+            raise zipfile.BadZipFile
+
+
+def _choose_sheet(workbook: fastexcel.ExcelReader, wanted: str | None) -> tuple[str, fastexcel.ExcelSheet]:
+    """The sheet asked for, or else the first that is visible and holds a table."""
+    names = workbook.sheet_names
+    if wanted is not None:
+        numbered = {str(number): name for number, name in enumerate(names, 1)}
+        if (found := matching_name(wanted, names) or numbered.get(wanted)) is None:
+            message = f"The workbook has no such sheet. Set `sheet` to one of: {', '.join(names[:30])}."
+            raise refusal("unknown_sheet", message, field="sheet")
+        names = [found]
+    for name in [*names, names[0]]:
+        sheet = workbook.load_sheet(name, header_row=None, skip_rows=0, dtypes="string")
+        if len(names) == 1 or (sheet.visible == "visible" and min(sheet.height, sheet.width) > 1):
+            break
+    return name, sheet
+
+
+def _in_full(text: pl.Series, numbers: pl.Series) -> pl.Series:
+    """fastexcel writes numbers with nine decimals, so those that lost digits are written again."""
+    rounded = (text.cast(pl.Float64, strict=False) != numbers).fill_null(False)
+    return as_text(numbers).zip_with(rounded, text).alias("")
+
+
+def read_statistical(
+    content: bytes, kind: Format, options: ReadOptions, limits: Limits, catalog: bytes | None = None
+) -> RawTable:
+    """Read SAS, SPSS or Stata. System and user-defined missing codes become missing."""
+    title, reader = _STATISTICAL[kind]
+    if kind == "xpt" and len(content) % 80:
+        raise _corrupt(title)  # the format has no row count; only its 80-byte records show a cut
+    if kind == "xpt" and content.count(b"HEADER RECORD*******MEMB") > 1:
+        raise refusal("several_files", "The transport file holds several data sets. Write each to a file of its own.")
+    warnings = []
+
+    def read(encoding: str | None, **settings: Any) -> tuple[dict[str, Any], Any]:
+        return reader(io.BytesIO(content), encoding=encoding, output_format="dict", **settings)  # type: ignore[operator,no-any-return]
+
+    def read_all(encoding: str | None) -> tuple[dict[str, Any], Any]:
+        _, about = read(encoding, metadataonly=True)
+        height = about.number_rows or 0
+        limits.check_shape(height, about.number_columns)
+        limits.check_unpacked(height * sum(about.variable_storage_width.values()))
+        # Some files do not state their length; one row past the limit is enough to refuse them.
+        most = min(limits.max_rows, limits.max_unpacked_bytes // (8 * max(about.number_columns, 1)))
+        return read(encoding, row_limit=most + 1)
+
+    with _library(title, " If its text is in another encoding than it states, set `encoding`."):
+        encoding = options.encoding
+        try:
+            data, about = read_all(encoding)
+        except (UnicodeError, pyreadstat.ReadstatError):
+            if encoding:
+                raise
+            encoding = "cp1252"
+            data, about = read_all(encoding)
+            message = "The file's text was read as cp1252. If names or labels look wrong, set `encoding`."
+            warnings.append(Notice(code="encoding_guessed", message=message))
+        label_sets = dict(about.value_labels)
+        if catalog:
+            label_sets |= pyreadstat.read_sas7bcat(io.BytesIO(catalog), output_format="dict")[1].value_labels
+        columns = []
+        for name in about.column_names:
+            labels = label_sets.get(about.variable_to_label.get(name), {}) if options.value_labels else {}
+            columns.append(_labelled_column(name, data.pop(name), about.column_names_to_labels.get(name), labels))
+    encoding = encoding or about.file_encoding
+    return RawTable(columns, Reading(format=kind, encoding=encoding and encoding.lower()), warnings)
+
+
+def _labelled_column(name: str, cells: Any, label: str | None, labels: dict[Any, str]) -> RawColumn:
+    values = pl.Series(cells, strict=False, nan_to_null=True)
+    # Codes that share a label must not merge.
+    uses = Counter(labels.values())
+    labels = {code: words if uses[words] == 1 else f"{words} ({code})" for code, words in labels.items()}
+    numeric = [(float(code), words) for code, words in labels.items() if not isinstance(code, str) and code == code]
+    if values.dtype == pl.String:
+        values = values.replace({code: words for code, words in labels.items() if isinstance(code, str) and code})
+    # Labels that belong only to missing codes do not make a measurement a category.
+    used = values.dtype.is_numeric() and values.cast(pl.Float64).is_in([code for code, _ in numeric]).any()
+    return RawColumn(name, values, Traits(label=label, value_labels=numeric if used else []), declared_text=True)

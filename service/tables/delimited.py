@@ -1,0 +1,217 @@
+"""Separated text: CSV, TSV and columns set apart by spaces."""
+
+import csv
+import io
+import re
+from collections import defaultdict
+from collections.abc import Iterator
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from service.tables.assembly import RawTable, no_rows
+from service.tables.layout import SAMPLE_CELLS, SAMPLE_ROWS, Row, find_layout, grid_table, is_value
+from service.tables.limits import Limits
+from service.tables.names import at_rows
+from service.tables.options import ReadOptions
+from service.tables.table import Reading
+from tvcm_engine.errors import refusal
+
+_WHITESPACE = "whitespace"
+_CANDIDATES = (",", "\t", ";", "|", _WHITESPACE, " ")
+_WORD = r'"(?:[^"]|"")*"|[^ \t]+'
+_QUOTE, _NEWLINE = ord('"'), ord("\n")
+Positions = NDArray[np.intp]
+
+
+def read_delimited(content: bytes, options: ReadOptions, limits: Limits) -> RawTable:
+    """Read UTF-8 text with Unix line ends. Every cell stays text."""
+    # Titles and empty lines aside, a line is a row: this refuses a far too long file before anything is built.
+    limits.check_shape(rows=content.count(b"\n") // 4)
+    breaks = np.flatnonzero(np.frombuffer(content, np.uint8) == _NEWLINE)
+    starts = np.concatenate([[0], breaks + 1, [len(content)]])
+
+    def between(first: int, last: int) -> bytes:
+        return content[starts[min(first - 1, len(starts) - 1)] : starts[min(last, len(starts) - 1)]]
+
+    def glimpse(first: int, count: int) -> list[tuple[int, str]]:
+        text = between(first, first + count - 1)[: 2**22].decode(errors="ignore")
+        return list(enumerate(text.split("\n"), first))
+
+    begin = options.header_row or max((options.first_row or 1) - 20, 1)
+    lines = glimpse(begin, SAMPLE_ROWS)
+    if options.first_row and options.first_row > begin + SAMPLE_ROWS // 2:
+        lines = lines[:20] + glimpse(options.first_row, SAMPLE_ROWS)
+    separator = options.separator
+    if declared := re.match(rb'"?sep=([ -!#-~\t])"?[,;\t]*\n', content, re.IGNORECASE):
+        separator = separator or declared[1].decode()
+        lines = [line for line in lines if line[0] > 1]
+    separator = separator or max(_CANDIDATES, key=lambda candidate: _score(lines, candidate))
+    rows = _sample(lines, separator, SAMPLE_CELLS)
+    limits.check_shape(columns=min((len(row.cells) for row in rows[-3:]), default=0))
+    layout = find_layout(rows, options, spaced=separator in (_WHITESPACE, " "))
+
+    body = between(layout.first_row, options.last_row or len(starts))
+    cells, offsets, counts = _parse(body, separator, len(layout.names), layout.first_row, limits)
+    reading = Reading(format="csv", separator=separator)
+    raw, kept = grid_table(cells, pl.Series(offsets + layout.first_row), layout, options, reading)
+    _check_widths(raw, cells, kept, pl.Series(counts), layout.names, options)
+    return raw
+
+
+def _split(lines: list[tuple[int, str]], separator: str) -> Iterator[Row]:
+    if separator == _WHITESPACE:
+        for number, line in lines:
+            yield Row(number, [word.strip('"').strip() for word in re.findall(_WORD, line)])
+        return
+    at = 0
+    while at < len(lines):
+        # A quote that a title leaves open must not swallow the table, so each record gets a few lines to close it.
+        following = (line + "\n" for _, line in lines[at : at + 50])
+        reader = csv.reader(following, delimiter=separator, skipinitialspace=separator != " ", strict=True)
+        try:
+            cells, used = next(reader), reader.line_num
+        except csv.Error:
+            cells, used = [cell.strip().strip('"') for cell in lines[at][1].split(separator)], 1
+        yield Row(lines[at][0], [cell.strip() for cell in cells], used)
+        at += used
+
+
+def _sample(lines: list[tuple[int, str]], separator: str, cells: int) -> list[Row]:
+    """The first rows that hold something: at least enough to get below any titles."""
+    rows = []
+    for row in _split(lines, separator):
+        if any(row.cells):
+            rows.append(row)
+            cells -= len(row.cells) if any(map(is_value, row.cells[:50])) else 0
+            if cells < 0 and len(rows) >= 8:
+                break
+    return rows
+
+
+def _score(lines: list[tuple[int, str]], separator: str) -> float:
+    """How much of the text a separator turns into rows of one width, and how clean it leaves their cells."""
+    if separator != _WHITESPACE and not any(separator in line for _, line in lines):
+        return 0.0
+    merits: defaultdict[int, float] = defaultdict(float)
+    rows = _sample(lines, separator, SAMPLE_CELLS // 4)
+    for row in rows:
+        if len(row.cells) > 1:
+            cells = row.cells[:50]
+            merit = sum(map(_cleanliness, cells)) / len(cells)
+            # A row of data says more than a line of prose, which any separator may split by chance.
+            merits[len(row.cells)] += merit if any(map(is_value, cells)) else merit / 4
+    return max(merits.values(), default=0) / max(len(rows), 1)
+
+
+def _cleanliness(cell: str) -> float:
+    if not cell:
+        return 0.9
+    if re.search(r'[;\t|"]|^,|,$', cell):
+        return 0.0
+    if is_value(cell):
+        return 0.95 if " " in cell or "," in cell else 1.0
+    if "," in cell:
+        return 0.5 if ", " in cell else 0.1
+    return 0.8 if " " in cell else 1.0
+
+
+def _parse(
+    body: bytes, separator: str, width: int, first_line: int, limits: Limits
+) -> tuple[list[pl.Series], Positions, Positions]:
+    """The columns, with each record's line (from 0) and its number of cells."""
+    if not body.strip():
+        raise no_rows()
+    if separator == _WHITESPACE:
+        words = pl.Series(body.decode().split("\n")).str.extract_all(_WORD)
+        body, separator = words.list.join("\t").str.join("\n").item().encode(), "\t"
+    if not body.endswith(b"\n"):
+        body += b"\n"
+    shape = _measure(body, separator)
+    if shape is None:
+        body = _requote(body, separator, first_line)
+        shape = _measure(body, separator)
+        assert shape is not None
+    offsets, counts, blank = shape
+    # Every record is read as wide as the widest, so that no cell can be lost unseen.
+    width = max(width, int(counts.max()))
+    limits.check_shape(len(counts) - blank - 30, width if width > 2 * limits.max_columns else 0)
+    limits.check_unpacked(8 * len(counts) * width)
+    # The first line sets the width for polars.
+    frame = pl.read_csv(
+        separator.encode() * (width - 1) + b"-\n" + body, has_header=False, separator=separator, infer_schema=False
+    ).slice(1)
+    assert frame.height == len(counts)
+    return [column.alias("") for column in frame], offsets, counts
+
+
+def _measure(body: bytes, separator: str) -> tuple[Positions, Positions, int] | None:
+    """Each record's line and number of cells, and the number of empty records; None if quotes are out of place.
+
+    polars pads short rows and lets a stray quote join rows, both without a word, so the file is measured first.
+    """
+    data = np.frombuffer(body, np.uint8)
+    ends = np.flatnonzero(data == _NEWLINE)
+    marks = data == ord(separator)
+    last_lines = np.arange(len(ends))
+    if b'"' in body:
+        quotes = np.flatnonzero(data == _QUOTE)
+        borders = np.zeros(256, bool)
+        borders[[ord(separator), _NEWLINE, _QUOTE]] = True
+        if len(quotes) % 2 or not (borders[data[quotes[::2] - 1]].all() and borders[data[quotes[1::2] + 1]].all()):
+            return None
+        outside = ~np.logical_xor.accumulate(data == _QUOTE)
+        marks &= outside
+        last_lines = np.flatnonzero(outside[ends])
+        ends = ends[last_lines]
+    counts = np.diff(np.searchsorted(np.flatnonzero(marks), ends), prepend=0) + 1
+    blank = int(np.count_nonzero(np.diff(ends, prepend=-1) == counts))
+    return np.concatenate([[0], last_lines[:-1] + 1]), counts, blank
+
+
+def _requote(body: bytes, separator: str, first_line: int) -> bytes:
+    """Write text with inch marks, or with spaces round its quotes, as strict CSV on the same lines."""
+    mark = re.escape(separator)
+    padding = "" if separator == " " else " *"
+    # A quoted cell, or else a cell that does not begin with a quote, or one that only begins with a quoted word.
+    cell = re.compile(
+        rf'(?:{padding}"((?:[^"]|"")*+)"{padding}|(?!{padding}")([^{mark}\n]*)|( *"[^"{mark}\n]*"[^{mark}\n]*))({mark}|\n)'
+    )
+    text, at, strict = body.decode(), 0, io.StringIO()
+    while at < len(text):
+        if not (match := cell.match(text, at)):
+            line = first_line + text.count("\n", 0, at)
+            message = (
+                f"A quote on line {line:,} opens a cell and does not close it. Close it, and write a quote within a "
+                "cell as two quotes."
+            )
+            raise refusal("unclosed_quote", message)
+        escaped = match[1] if match[1] is not None else (match[2] or match[3] or "").replace('"', '""')
+        strict.write(f'"{escaped}"{match[4]}' if escaped else match[4])
+        at = match.end()
+    return strict.getvalue().encode()
+
+
+def _check_widths(
+    raw: RawTable, cells: list[pl.Series], kept: pl.Series, counts: pl.Series, names: list[str], options: ReadOptions
+) -> None:
+    """A row with a cell too many or too few has its values in the wrong columns."""
+    assert raw.row_numbers is not None
+    counts = counts.gather(kept)
+    long = pl.repeat(False, len(kept), eager=True)
+    for column in cells[len(names) :]:
+        long |= column.gather(kept).str.strip_chars().fill_null("") != ""
+    if long.any():
+        message = (
+            f"The table has {len(names)} columns, but there are more cells in {{rows}}. Put quotes round cells that "
+            "hold the separator, or correct `separator`, `header_row` or `last_row`."
+        )
+        raise at_rows("ragged_rows", message, raw.row_numbers.filter(long))
+    needed = max((position for position, name in enumerate(names, 1) if name), default=len(raw.columns))
+    if not options.pad_rows and (short := counts < needed).any():
+        message = (
+            f"The table has {needed} columns, but there are fewer cells in {{rows}}. Check that the file is whole, "
+            "and `separator`, `header_row` and `last_row`. If only the last cells are absent, set `pad_rows=true`."
+        )
+        raise at_rows("ragged_rows", message, raw.row_numbers.filter(short))

@@ -1,0 +1,58 @@
+"""The columns and rows that a fit is working on."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import polars as pl
+
+from service.tables.cells import convert, infer
+from service.tables.names import find_name
+from service.tables.table import ColumnType, Conventions, Variable
+from tvcm_engine.errors import InputError
+
+
+@dataclass(frozen=True)
+class Selection:
+    """A view of a table, which loads a column only when it is asked for."""
+
+    names: list[str]
+    load: Callable[[str], Variable]
+    rows: pl.Series  # each row's number in the source
+    conventions: Conventions
+
+    def find(self, name: str, field: str) -> Variable:
+        """The column that a request names."""
+        return self.load(find_name(name, self.names, field))
+
+    def take(self, positions: pl.Series) -> "Selection":
+        """The view of these rows."""
+
+        def load(name: str) -> Variable:
+            variable = self.load(name)
+            return variable.changed(variable.values.gather(positions))
+
+        return replace(self, load=load, rows=self.rows.gather(positions))
+
+    def reconsidered(self, variable: Variable) -> Variable:
+        """Type text again: the cells that made it text may have been filtered out, or an option may settle them."""
+        if variable.values.dtype != pl.String or variable.traits.numerals:
+            return variable
+        return infer(variable, self.conventions, self.rows)
+
+    def require(self, variable: Variable, field: str, *kinds: ColumnType) -> Variable:
+        """Refuse a column that is still mixed or ambiguous. Text is read as the first of `kinds`, if any is given."""
+        variable = self.reconsidered(variable)
+        if kinds and variable.traits.type == "text":
+            variable = convert(variable, kinds[0], self.conventions, self.rows)
+        if problem := variable.traits.problem:
+            raise InputError([problem.model_copy(update={"field": field})])
+        return variable
+
+
+def labels(variable: Variable) -> Variable:
+    """A labelled column as the text of its labels. A code without a label stands for itself."""
+    if variable.traits.type != "labelled":
+        return variable
+    codes = variable.values.cast(pl.Float64)
+    named = codes.replace_strict(dict(variable.traits.value_labels), default=None, return_dtype=pl.String)
+    return variable.changed(named.fill_null(codes.cast(pl.String).str.strip_suffix(".0")), type="text", numerals=True)
