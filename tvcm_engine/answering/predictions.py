@@ -1,0 +1,105 @@
+"""The response at new rows: the population mean, a new subject, or one patient given their history."""
+
+import numpy as np
+
+from tvcm_engine import limits
+from tvcm_engine.answering.linear import Linear, t_quantile
+from tvcm_engine.answering.new_rows import complete_columns, mean_profile
+from tvcm_engine.answering.state import State
+from tvcm_engine.answering.times import Times, listed
+from tvcm_engine.answers import Predictions
+from tvcm_engine.data.columns import Column
+from tvcm_engine.data.variables import log_exposure
+from tvcm_engine.errors import Notice, refusal
+from tvcm_engine.model.families import mean_of
+from tvcm_engine.numerics import Floats, row_products
+from tvcm_engine.queries import PredictionQuery
+
+
+def predict(state: State, query: PredictionQuery) -> Predictions:
+    """Answer on the scale of the response as modelled."""
+    specification = state.specification
+    _check(state, query)
+    given = query.data.keys() if isinstance(query.data, dict) else {name for row in query.data for name in row}
+    exposure = [specification.exposure] if specification.exposure in given and specification.exposure else []
+    columns, times, mean = _rows(state, query.data, exposure, "data", query.extrapolate)
+    notices = list(times.notices)
+    if state.draws is not None and len(times.asked) * len(state.draws) > limits.MAX_SORTED_VALUES:
+        message = f"Rows × draws is above the limit of {limits.MAX_SORTED_VALUES:,}. Ask for fewer rows at a time."
+        raise refusal("query_too_large", message, field="data")
+
+    # The variance beyond that of the coefficients, in units of the residual variance.
+    extra = np.full(len(times.asked), float(query.interval == "prediction"))
+    if query.history is not None:
+        mean, remaining = _given_history(state, query, mean, times)
+        extra += remaining
+    elif query.interval == "prediction" and state.subject_basis is not None:
+        extra += row_products(_effects(state, times), _effects(state, times))
+
+    estimate = mean.estimate
+    if query.history is None and query.interval == "confidence":
+        se, (lower, upper) = mean.se, mean.interval(query.level)
+    else:
+        se = np.hypot(mean.se, state.summary.residual_sd * np.sqrt(extra))
+        lower, upper = (estimate + sign * t_quantile(state, query.level) * se for sign in (-1, 1))
+
+    offset = log_exposure(columns[exposure[0]]) if exposure else 0.0
+    if specification.exposure and not exposure:
+        message = f"The rows have no {specification.exposure!r}, so these are rates for one unit of exposure."
+        notices.append(Notice(code="unit_exposure", message=message))
+    estimate, slope = mean_of(specification.family, estimate + offset)
+    lower, upper = (mean_of(specification.family, limit + offset)[0] for limit in (lower, upper))
+    figures = {"estimate": estimate, "se": se * slope, "lower": lower, "upper": upper}
+    return Predictions(
+        response=state.summary.response,
+        times=times.asked.tolist(),
+        level=query.level,
+        interval=query.interval,
+        warnings=notices,
+        **{name: listed(values, times.answered) for name, values in figures.items()},
+    )
+
+
+def _check(state: State, query: PredictionQuery) -> None:
+    if query.history is not None and state.subject_basis is None:
+        message = "A patient's own course needs a fit with `correlation` random_intercept or subject_curve."
+        raise refusal("unsupported_combination", message, field="history")
+    if query.interval == "prediction" and state.specification.family != "gaussian":
+        message = "Prediction intervals are available for the gaussian family; this fit gives intervals for the mean."
+        raise refusal("unsupported_combination", message, field="interval")
+
+
+def _rows(
+    state: State, data: object, further: list[str], field: str, extrapolate: bool
+) -> tuple[dict[str, Column], Times, Linear]:
+    names = [state.specification.time, *(variable.column for variable in state.coding.covariates), *further]
+    columns = complete_columns(data, names, field)
+    times = Times.of(state, columns[state.specification.time].numbers(), extrapolate)
+    return columns, times, Linear.of(state, mean_profile(state, columns), state.tables(times.unit))
+
+
+def _effects(state: State, times: Times) -> Floats:
+    """Return UL, whose coefficients are standard normal for a new subject."""
+    assert state.subject_basis is not None
+    assert state.subject_root is not None
+    return state.subject_basis.continued(times.unit) @ state.subject_root
+
+
+def _given_history(state: State, query: PredictionQuery, mean: Linear, times: Times) -> tuple[Linear, Floats]:
+    """Add the patient's predicted subject effect, and return what remains of that effect's variance."""
+    response = state.coding.response
+    columns, past_times, past = _rows(state, query.history, [response.column], "history", query.extrapolate)
+    if not past_times.answered.all():
+        message = "of `history` lies outside the fit's time range in {rows}. Remove them, or set `extrapolate`."
+        raise columns[state.specification.time].refuse("outside_range", message, ~past_times.answered)
+    observed = response.encode(columns[response.column])[0]
+    past_effects, effects = _effects(state, past_times), _effects(state, times)
+    gain = np.linalg.solve(past_effects.T @ past_effects + np.eye(effects.shape[1]), effects.T).T
+
+    # The prediction is linear in α: z − gain Uᵀ Z, plus gain Uᵀ y.
+    size = len(state.coefficients)
+    matrix = np.zeros((len(effects), size))
+    matrix[:, mean.columns] = mean.matrix
+    matrix[:, past.columns] -= gain @ (past_effects.T @ past.matrix)
+    offset = mean.offset + gain @ (past_effects.T @ (observed - past.offset))
+    return Linear(state, matrix, np.arange(size), offset), row_products(gain, effects)

@@ -1,0 +1,97 @@
+"""All that a finished fit needs to answer questions. It holds no row of data and no subject's id."""
+
+from dataclasses import dataclass, fields
+from functools import cached_property
+
+import numpy as np
+
+from tvcm_engine.data.study import Coding
+from tvcm_engine.errors import Notice
+from tvcm_engine.model.basis import CurveBasis
+from tvcm_engine.model.design import blocks_of
+from tvcm_engine.numerics import Floats
+from tvcm_engine.specification import Specification
+from tvcm_engine.summary import Summary
+
+
+@dataclass(frozen=True)
+class Profile:
+    """A curve in the user's units: offset + Σᵣ multipliers[r] × (the model's r-th curve)."""
+
+    name: str
+    multipliers: Floats  # (terms,), or (times, terms) where they differ from time to time
+    offset: float = 0.0
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class State:
+    """A fit. Its arrays are in the model's standardised units."""
+
+    specification: Specification
+    summary: Summary
+    warnings: tuple[Notice, ...]
+    coding: Coding
+    centred: bool
+    bases: list[CurveBasis]
+    subject_basis: CurveBasis | None
+    coefficients: Floats  # (p,)
+    covariance: Floats  # (p, p)
+    penalty: Floats  # (p,)
+    rug: Floats
+    subject_root: Floats | None  # L, with D = LLᵀ
+    draws: Floats | None  # (draws, p)
+    variance_draws: Floats | None
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            if isinstance(value := getattr(self, field.name), np.ndarray):
+                value.flags.writeable = False
+
+    @cached_property
+    def blocks(self) -> list[slice]:
+        return blocks_of(self.bases)
+
+    @property
+    def freedom(self) -> float:
+        """The degrees of freedom of t quantiles; a huge number stands for the normal."""
+        return self.summary.intervals.degrees_of_freedom or 1e9
+
+    @cached_property
+    def term_profiles(self) -> list[Profile]:
+        """Each reported coefficient. The intercept is the curve at covariates of zero."""
+        scales = np.diag([self.coding.response_unit / term.unit for term in self.coding.terms])
+        others = [Profile(term.name, row) for term, row in zip(self.coding.terms[1:], scales[1:], strict=True)]
+        at_zero = self.row_multipliers(np.zeros((1, len(others))))[0]
+        return [Profile("intercept", at_zero, self.coding.response_origin), *others]
+
+    def row_multipliers(self, covariates: Floats) -> Floats:
+        """Turn encoded covariates (rows, terms − 1) into the multipliers (rows, terms) of the mean."""
+        terms = self.coding.terms[1:]
+        origins = np.array([term.origin * self.centred for term in terms])
+        standardised = (covariates - origins) / np.array([term.unit for term in terms])
+        return self.coding.response_unit * np.column_stack([np.ones(len(covariates)), standardised])
+
+    def tables(self, unit_times: Floats, derivative: int = 0) -> list[Floats]:
+        """Return each term's (times, size) basis values, with derivatives per unit of the user's time."""
+        scale = self.coding.duration**-derivative
+        values = {basis: basis.continued(unit_times, derivative) * scale for basis in set(self.bases)}
+        return [values[basis] for basis in self.bases]
+
+    def averages(self, start: float = 0.0, stop: float = 1.0, derivative: int = 0) -> list[Floats]:
+        """Return each term's (1, size) average of its basis, or of a derivative, between two unit times."""
+        if derivative:  # exact even where the derivative has jumps
+            ends = self.tables(np.array([start, stop]), derivative - 1)
+            return [(table[1:] - table[:1]) / ((stop - start) * self.coding.duration) for table in ends]
+        averages = {}
+        for basis in set(self.bases):
+            nodes, weights = basis.quadrature(start, stop)
+            averages[basis] = (weights @ basis.continued(nodes))[None] / (stop - start)
+        return [averages[basis] for basis in self.bases]
+
+    @cached_property
+    def fine_grid(self) -> Floats:
+        """Unit times that follow every bend of every curve, on which bands and tests are calibrated."""
+        pieces = [
+            np.linspace(basis.breaks[:-1], basis.breaks[1:], 12, endpoint=False).ravel() for basis in set(self.bases)
+        ]
+        return np.unique(np.concatenate([np.linspace(0, 1, 257), *pieces]))

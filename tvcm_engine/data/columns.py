@@ -1,0 +1,185 @@
+"""Columns from lists, arrays and data frames, as numbers or as coded text."""
+
+import difflib
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tvcm_engine import limits
+from tvcm_engine.errors import InputError, refusal
+from tvcm_engine.numerics import Flags, Floats, Indices, factorize
+
+_NUMBER = re.compile(r"\s*[+-]?(\d+(\.\d*)?|\.\d+)([eE][+-]?\d+)?\s*", re.ASCII)
+_BOUND = re.compile(r"\s*[<>≤≥]=?\s*[+-]?[\d.]")
+_EXACT_INTEGERS = 2**53
+
+
+def label(value: Any) -> str:
+    """Write a value as a level or an id: 1, 1.0 and true are all `1`."""
+    if isinstance(value, bool | np.bool_) or (isinstance(value, float | np.floating) and float(value).is_integer()):
+        return str(int(value))
+    return str(value)
+
+
+@dataclass(frozen=True)
+class Column:
+    """Numbers, with NaN for missing; or positions in the sorted `labels`, with -1 for missing."""
+
+    name: str
+    field: str
+    values: NDArray[Any]
+    labels: list[str] | None
+    row_numbers: Indices
+
+    @property
+    def missing(self) -> Flags:
+        return np.isnan(self.values) if self.labels is None else self.values < 0
+
+    def take(self, rows: Indices) -> "Column":
+        return Column(self.name, self.field, self.values[rows], self.labels, self.row_numbers[rows])
+
+    def refuse(self, code: str, message: str, where: Flags | None = None) -> InputError:
+        """Make an error whose message continues "Column 'name' "."""
+        rows = [] if where is None else np.unique(self.row_numbers[where]).tolist()
+        return refusal(code, f"Column {self.name!r} {message}", field=self.field, column=self.name, rows=rows)
+
+    def numbers(self) -> Floats:
+        """Return the column, which has no missing value, as finite numbers."""
+        values = self.values.astype(np.float64, copy=False) if self.labels is None else self._parsed()
+        if not -limits.MAX_MAGNITUDE <= values.min() <= values.max() <= limits.MAX_MAGNITUDE:
+            if np.isnan(values).any():
+                raise self.refuse(
+                    "not_numeric",
+                    "must hold numbers but has text in {rows}. Correct those cells, or leave them empty if the "
+                    "value is missing.",
+                    np.isnan(values),
+                )
+            raise self.refuse(
+                "non_finite",
+                f"has infinite values, or values beyond {limits.MAX_MAGNITUDE:g}, in {{rows}}. Correct them, or "
+                "leave them empty if the value is missing.",
+                np.abs(values) > limits.MAX_MAGNITUDE,
+            )
+        return values
+
+    def levels(self) -> tuple[NDArray[Any], Indices]:
+        """Return the distinct values in order, and each row's position among them."""
+        if self.labels is None and self.values.dtype.kind == "f":
+            self.numbers()
+        distinct, positions = factorize(self.values)
+        return distinct if self.labels is None else np.array(self.labels, dtype=object)[distinct], positions
+
+    def refuse_if_partly_numeric(self) -> None:
+        """Stop numbers with a few cells such as `<50` from passing for categories."""
+        text = np.isnan(self._parsed())
+        bounds = np.array([bool(_BOUND.match(one)) for one in self.labels or []])[self.values]
+        if text.any() and not text.all() and (text.mean() <= 0.5 or bounds.any()):
+            raise self.refuse(
+                "mixed_column",
+                "holds numbers, but text in {rows}. Correct those cells or leave them empty; or, if the values are "
+                "categories, set `categorical` to true.",
+                text,
+            )
+
+    def _parsed(self) -> Floats:
+        parsed = np.array([float(one) if _NUMBER.fullmatch(one) else np.nan for one in self.labels or []])
+        return parsed[self.values]
+
+
+def read_columns(data: Any, fields: Mapping[str, str], row_numbers: Any = None) -> dict[str, Column]:
+    """Read the columns named by `fields`, which maps each to the part of the request that asks for it."""
+    names, data = _by_column(data, list(fields))
+    unknown = [_unknown(name, field, names) for name, field in fields.items() if name not in names]
+    if unknown:
+        raise InputError(error.problems[0] for error in unknown)
+    read = {name: _read(name, field, data[name]) for name, field in fields.items()}
+    first = next(iter(fields))
+    length = len(read[first][0])
+    for name, (values, _) in read.items():
+        if len(values) != length:
+            raise refusal(
+                "ragged_columns",
+                f"Column {name!r} has {len(values):,} values but {first!r} has {length:,}. Give every column one "
+                "value for each row, with null where it is missing.",
+                field="data",
+                column=name,
+            )
+    if length == 0:
+        raise refusal("no_rows", "The data have no rows. Send at least one.", field="data")
+    numbers = np.arange(1, length + 1) if row_numbers is None else np.asarray(row_numbers, dtype=np.intp)
+    return {name: Column(name, fields[name], values, labels, numbers) for name, (values, labels) in read.items()}
+
+
+def _by_column(data: Any, wanted: list[str]) -> tuple[list[Any], Any]:
+    if isinstance(data, Mapping):
+        return list(data), data
+    if hasattr(data, "columns"):
+        return list(data.columns), data
+    if isinstance(data, Sequence) and all(isinstance(row, Mapping) for row in data):
+        names = list(dict.fromkeys(name for row in data for name in row)) if data else wanted
+        return names, {name: [row.get(name) for row in data] for name in wanted}
+    raise refusal("invalid_data", "The data must be named columns, a list of rows or a data frame.", field="data")
+
+
+def _unknown(name: str, field: str, names: list[Any]) -> InputError:
+    folded = {str(one).strip().casefold(): str(one) for one in names}
+    nearest = difflib.get_close_matches(name.strip().casefold(), folded, n=1, cutoff=0.5)
+    cure = f"Did you mean {folded[nearest[0]]!r}?" if nearest else "Add it, or name one of the data's columns."
+    return refusal("unknown_column", f"There is no column {name!r}. {cure}", field=field, column=name)
+
+
+def _read(name: str, field: str, source: Any) -> tuple[NDArray[Any], list[str] | None]:
+    def invalid(cause: str) -> InputError:
+        return refusal("invalid_column", f"Column {name!r} {cause}", field=field, column=name)
+
+    if isinstance(source, list | tuple):
+        cells = source
+    else:
+        if isinstance(source, np.ma.MaskedArray):
+            source = source.tolist()
+        array = np.asarray(source.to_numpy() if hasattr(source, "to_numpy") else source)
+        if array.ndim != 1:
+            raise invalid("must be one list of values, under a name that no other column has.")
+        if array.dtype.kind in "mM":
+            raise invalid("holds dates or durations. Convert it to a number, such as days since the first visit.")
+        if array.dtype.kind in "iu":
+            return array, None
+        # Frames turn whole numbers with gaps into floats, which would merge long ids.
+        rounded = "int" in str(getattr(source, "dtype", "")).lower() and bool((array >= _EXACT_INTEGERS).any())
+        if array.dtype.kind in "fb" and not rounded:
+            return array.astype(np.float64, copy=False), None
+        cells = list(source) if rounded else array.tolist()
+    try:
+        return _read_cells(cells)
+    except TypeError:
+        raise invalid("has lists or objects in its cells. Give one number or text in each.") from None
+
+
+def _read_cells(cells: Sequence[Any]) -> tuple[NDArray[Any], list[str] | None]:
+    kinds = set(map(type, cells))
+    absent = {kind for kind in kinds if kind.__name__ in ("NoneType", "NAType", "NaTType")}
+    if all(issubclass(kind, int | float | Decimal | np.integer | np.floating | np.bool_) for kind in kinds - absent):
+        present = [None if type(cell) in absent else cell for cell in cells] if absent - {type(None)} else cells
+        try:
+            numbers = np.array(present, dtype=np.float64)
+            if not any(issubclass(kind, int | np.integer) for kind in kinds) or not _too_long(numbers):
+                return numbers, None
+        except OverflowError:
+            pass
+    texts = {
+        cell: "" if type(cell) in absent or cell != cell or not str(cell).strip() else label(cell)
+        for cell in dict.fromkeys(cells)
+    }
+    labels = sorted(set(texts.values()) - {""})
+    positions = {text: position for position, text in enumerate(labels)} | {"": -1}
+    codes = {cell: positions[text] for cell, text in texts.items()}
+    return np.fromiter(map(codes.__getitem__, cells), dtype=np.intp, count=len(cells)), labels
+
+
+def _too_long(numbers: Floats) -> bool:
+    return bool(((np.abs(numbers) >= _EXACT_INTEGERS) & (np.abs(numbers) < 1e40)).any())

@@ -1,0 +1,142 @@
+"""How a column becomes numbers in the model. A fit keeps this, to treat new rows in the same way."""
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict
+
+from tvcm_engine import limits
+from tvcm_engine.data.columns import Column, label
+from tvcm_engine.errors import Notice
+from tvcm_engine.numerics import Floats
+from tvcm_engine.specification import Covariate, Family, Response, Transform
+
+_PLAIN_OUTCOMES = (["0", "1"], ["false", "true"], ["no", "yes"], ["n", "y"])
+
+
+class Variable(BaseModel):
+    """A number after its transform and centring; or indicators of every level but the first, the reference."""
+
+    model_config = ConfigDict(frozen=True)
+
+    column: str
+    transform: Transform | None = None
+    center: float | None = None
+    levels: list[str] | None = None
+
+    @property
+    def name(self) -> str:
+        return f"{self.transform}({self.column})" if self.transform else self.column
+
+    @property
+    def term_names(self) -> list[str]:
+        return [self.name] if self.levels is None else [f"{self.column}[{level}]" for level in self.levels[1:]]
+
+    def encode(self, column: Column) -> Floats:
+        """Return the (terms, rows) values of a column that has none missing."""
+        if self.levels is None:
+            values = _transformed(column, self.transform)
+            return (values if self.center is None else values - self.center)[None]
+        distinct, positions = column.levels()
+        known = {level: position for position, level in enumerate(self.levels)}
+        codes = np.array([known.get(label(value), -1) for value in distinct])[positions]
+        if (codes < 0).any():
+            raise column.refuse(
+                "unknown_level",
+                "has a level that the fit has not seen in {rows}. Use a level or the reference from the fit's terms.",
+                codes < 0,
+            )
+        indicators: Floats = (codes == np.arange(1, len(self.levels))[:, None]).astype(np.float64)
+        return indicators
+
+
+def covariate_variable(column: Column, options: Covariate, notices: list[Notice]) -> Variable:
+    """Decide whether a covariate is numeric or categorical, and find its levels or its mean."""
+    categorical = options.categorical
+    if categorical is None:
+        categorical = options.reference is not None
+        if column.labels is not None and not (categorical or options.transform or options.center):
+            column.refuse_if_partly_numeric()
+            categorical = True
+    if not categorical:
+        return _numeric(column, options)
+    distinct, _ = column.levels()
+    if len(distinct) > limits.MAX_LEVELS:
+        raise column.refuse(
+            "too_many_levels",
+            f"has {len(distinct):,} levels, above the limit of {limits.MAX_LEVELS}. Merge levels; or, if it holds "
+            "numbers, set `categorical` to false.",
+        )
+    levels = [label(value) for value in distinct]
+    if len(levels) < 2:
+        raise column.refuse("constant_covariate", "has one level in the rows used. Remove it from the covariates.")
+    if len({"".join(level.split()).casefold() for level in levels}) < len(levels):
+        message = f"Column {column.name!r} has levels that differ only in case or spacing; they are fitted apart."
+        notices.append(Notice(code="similar_levels", message=message))
+    reference = levels[0] if options.reference is None else label(options.reference)
+    if reference not in levels:
+        raise column.refuse(
+            "unknown_level", "does not have the `reference` level in the rows used. Check its spelling and case."
+        )
+    return Variable(column=column.name, levels=[reference, *(level for level in levels if level != reference)])
+
+
+def response_variable(column: Column, options: Response, family: Family, notices: list[Notice]) -> Variable:
+    """Check the response against its family. A binary response is a variable whose second level is the event."""
+    if family == "binomial":
+        return _binary(column, options, notices)
+    if family == "poisson":
+        counts = column.numbers()
+        if (wrong := (counts < 0) | (counts != np.floor(counts))).any():
+            raise column.refuse(
+                "not_a_count",
+                "has negative or fractional values in {rows}. The poisson family needs counts; for a rate, give "
+                "the count and an `exposure` column.",
+                wrong,
+            )
+    return _numeric(column, options)
+
+
+def _binary(column: Column, options: Response, notices: list[Notice]) -> Variable:
+    distinct, positions = column.levels()
+    if len(distinct) == 1:
+        raise column.refuse("constant_response", "has one value in the rows used. Both outcomes must occur.")
+    if len(distinct) > 2:
+        commonest = np.argsort(-np.bincount(positions), kind="stable")[:2]
+        raise column.refuse(
+            "not_binary",
+            f"has {len(distinct):,} distinct values, and the binomial family needs two. Recode {{rows}}.",
+            ~np.isin(positions, commonest),
+        )
+    levels = sorted(map(label, distinct), key=str.casefold) if column.labels else [label(one) for one in distinct]
+    if options.event is not None:
+        if label(options.event) not in levels:
+            raise column.refuse("unknown_level", "does not have the `event` label. Check its spelling and case.")
+        levels.sort(key=lambda level: level == label(options.event))
+    elif [level.casefold() for level in levels] not in _PLAIN_OUTCOMES:
+        message = f"The later of the two labels of {column.name!r} is the event. Set the response's `event` to choose."
+        notices.append(Notice(code="event_assumed", message=message))
+    return Variable(column=column.name, levels=levels)
+
+
+def _numeric(column: Column, options: Covariate | Response) -> Variable:
+    center = float(_transformed(column, options.transform).mean()) if options.center else None
+    return Variable(column=column.name, transform=options.transform, center=center)
+
+
+def positive_numbers(column: Column, reason: str) -> Floats:
+    """Return a column that must be above zero; `reason` says why, and what to do."""
+    values = column.numbers()
+    if values.min() <= 0:
+        raise column.refuse("non_positive", f"is zero or negative in {{rows}}, {reason}", values <= 0)
+    return values
+
+
+def log_exposure(column: Column) -> Floats:
+    """Return the offset of a rate model."""
+    return np.log(positive_numbers(column, "and an exposure must be positive. Correct or remove those rows."))
+
+
+def _transformed(column: Column, transform: Transform | None) -> Floats:
+    if transform is None:
+        return column.numbers()
+    values = positive_numbers(column, "which has no logarithm. Remove the transform, or correct or remove those rows.")
+    return np.log(values) if transform == "log" else np.log10(values)

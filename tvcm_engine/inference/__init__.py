@@ -1,0 +1,1 @@
+"""Uncertainty: the jackknife, the bootstrap and the posterior."""

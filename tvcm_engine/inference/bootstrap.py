@@ -1,0 +1,121 @@
+"""The subject bootstrap. A replicate is a count-weighted sum of per-subject Gram blocks."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from tvcm_engine.errors import Notice, refusal
+from tvcm_engine.inference.jackknife import Regression
+from tvcm_engine.inference.sample import Sample
+from tvcm_engine.numerics import BATCH_VALUES, Floats, Progress, batches, row_products, solve_transposed
+from tvcm_engine.summary import BootstrapSummary
+
+_HELD_VALUES = 2**22  # of summed blocks at once
+_GROUP_VALUES = 2**19  # of subjects' blocks at once
+_JITTER = 1e-12  # lets a batch be factorised although some of its replicates are singular
+_SINGULAR = 1e-8  # a pivot, where the full data's is 1
+
+
+def bootstrap(
+    regression: Regression,
+    replicates: int,
+    variance: float,
+    robust: bool,
+    random: np.random.Generator,
+    progress: Progress,
+) -> Sample:
+    """Resample subjects with knots, λ, weights and subject covariance fixed."""
+    solution, study, size = regression.solution, regression.design.study, regression.design.size
+    packed = (size + 1) * (size + 2) // 2
+    steps, variances = [], []
+    for held in batches(replicates, _HELD_VALUES // packed):
+        count = held.stop - held.start
+        sums = np.zeros((count, packed + 1))
+        unassigned, subjects_left = np.full(count, study.subjects), study.subjects
+        for blocks in _packed_blocks(regression, packed):
+            # Splitting each replicate's n picks binomially between groups leaves the counts exactly multinomial.
+            picks = random.binomial(unassigned, len(blocks) / subjects_left)
+            unassigned, subjects_left = unassigned - picks, subjects_left - len(blocks)
+            for part in batches(count, BATCH_VALUES // len(blocks)):
+                cells = np.repeat(np.arange(part.stop - part.start) * len(blocks), picks[part])
+                cells += random.integers(len(blocks), size=len(cells), dtype=np.uint32)
+                counts = np.bincount(cells, minlength=(part.stop - part.start) * len(blocks))
+                sums[part] += counts.astype(np.float64).reshape(-1, len(blocks)) @ blocks
+            progress((held.stop - count * subjects_left / study.subjects) / replicates)
+        for step, variance_draws in _solved(regression, sums):
+            steps.append(step)
+            variances.append(variance_draws)
+
+    deviations = np.concatenate(steps) @ solution.whitener
+    singular = replicates - len(deviations)
+    if len(deviations) < replicates / 2:
+        raise refusal(
+            "singular_replicates",
+            f"{singular:,} of {replicates:,} bootstrap replicates cannot identify the model, because too few subjects "
+            "support some effect or period. Use fewer knots or covariates, merge levels, or use the method wls.",
+            field="method",
+        )
+    if robust:
+        deviations *= np.sqrt(study.subjects / (study.subjects - 1))
+        if solution.penalty.any():  # noise of covariance σ²A⁻¹PA⁻¹, the allowance for smoothing bias
+            deviations += (
+                random.standard_normal(deviations.shape) * np.sqrt(variance * solution.penalty) @ solution.inverse
+            )
+    message = (
+        f"{singular:,} of {replicates:,} bootstrap replicates could not identify the model and were left out. Few "
+        "subjects support some effect or period, so its interval may be too narrow."
+    )
+    return Sample(
+        solution.coefficients,
+        solution.coefficients + deviations,
+        np.concatenate(variances),
+        BootstrapSummary(replicates=len(deviations), singular_replicates=singular),
+        [Notice(code="singular_replicates", message=message)] if singular else [],
+    )
+
+
+def _packed_blocks(regression: Regression, packed: int) -> Iterator[Floats]:
+    """Yield groups of subjects, each subject as one triangle of its whitened Gram block and its number of rows."""
+    study = regression.design.study
+    rows, columns = np.tril_indices(regression.design.size + 1)
+    triangle = rows * (regression.design.size + 1) + columns
+    group, held = [], 0
+    for batch, values in regression.whitened_rows(np.arange(study.subjects)):
+        values[..., -1] /= np.sqrt(regression.solution.objective)
+        for part in batches(len(batch), BATCH_VALUES // packed):
+            blocks = np.empty((part.stop - part.start, packed + 1))
+            blocks[:, :-1] = (values[part].mT @ values[part]).reshape(len(blocks), -1).take(triangle, axis=1)
+            blocks[:, -1] = study.starts[batch[part] + 1] - study.starts[batch[part]]
+            group.append(blocks)
+            held += blocks.size
+            if held >= _GROUP_VALUES:
+                yield np.concatenate(group)
+                group, held = [], 0
+    if group:
+        yield np.concatenate(group)
+
+
+def _solved(regression: Regression, sums: Floats) -> Iterator[tuple[Floats, Floats]]:
+    """Yield the whitened α* − α̂ and the σ² of the replicates that are not singular.
+
+    One Cholesky factorisation of [[A*, r], [rᵀ, e*ᵀe*]] gives both the forward solve and the residual.
+    """
+    solution, size = regression.solution, regression.design.size
+    scale = np.sqrt(solution.objective)
+    penalty = (solution.whitener * solution.penalty) @ solution.whitener.T
+    pull = solution.whitener @ (solution.penalty * solution.coefficients) / scale
+    constant = np.zeros((size + 1, size + 1))
+    constant[:size, :size], constant[size, :size], constant[size, size] = penalty + _JITTER * np.eye(size), -pull, 2.0
+    rows, columns = np.tril_indices(size + 1)
+    positions = np.zeros((size + 1, size + 1), dtype=np.intp)
+    positions[rows, columns] = np.arange(len(rows))
+    sums[:, :-1] += constant[rows, columns]
+    fitted = solution.effective_parameters.sum()
+    for part in batches(len(sums), 2 * BATCH_VALUES // constant.size):
+        # With the margin of 2 in the corner, which exceeds α̂ᵀPα̂ in these units, the matrix is positive definite.
+        factors = np.linalg.cholesky(sums[part].take(positions, axis=1))
+        regular = factors.diagonal(axis1=1, axis2=2)[:, :size].min(axis=1) ** 2 > _SINGULAR
+        steps = solve_transposed(factors[:, :size, :size], factors[:, size, :size])
+        squares = factors[:, size, size] ** 2 - 2.0 - row_products(steps, steps @ penalty + 2 * pull)
+        variances = np.maximum(squares, 0.0) * scale**2 / np.maximum(sums[part, -1] - fitted, 1.0)
+        yield steps[regular] * scale, variances[regular]

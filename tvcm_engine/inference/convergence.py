@@ -1,0 +1,90 @@
+"""Rank-normalised split R̂ and effective sample sizes (Vehtari et al. 2021), for many quantities at once."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from scipy import fft
+from scipy.special import ndtri
+
+from tvcm_engine.numerics import Floats
+
+
+@dataclass(frozen=True)
+class Convergence:
+    """One value for each quantity."""
+
+    r_hat: Floats
+    ess_bulk: Floats
+    ess_tail: Floats
+
+
+def diagnose(draws: Floats) -> Convergence:
+    """Diagnose draws of shape (quantities, chains, draws)."""
+    quantities, _, count = draws.shape
+    halves = np.concatenate([draws[..., : count // 2], draws[..., count - count // 2 :]], axis=1)
+    bulk, ordered = _normal_scores(halves)
+    size = ordered.shape[1]
+    median = (ordered[:, size // 2 - 1] + ordered[:, size // 2]) / 2
+    folded, _ = _normal_scores(np.abs(halves - median[:, None, None]))
+    if count % 2:
+        ordered = np.sort(draws.reshape(quantities, -1))
+    # A draw lies at or below an interpolated quantile exactly when it does so for the order statistic before it.
+    tails = [halves <= ordered[:, int(share * (ordered.shape[1] - 1)), None, None] for share in (0.05, 0.95)]
+    sizes = _effective_size(np.concatenate([bulk, *tails], dtype=np.float32)).reshape(3, quantities)
+    return Convergence(np.maximum(_r_hat(bulk), _r_hat(folded)), sizes[0], sizes[1:].min(axis=0))
+
+
+@lru_cache(maxsize=4)
+def _score_table(size: int) -> Floats:
+    """Return the normal score of each whole and half rank."""
+    scores: Floats = ndtri((np.arange(2 * size - 1) / 2 + 1 - 3 / 8) / (size + 1 / 4))
+    return scores
+
+
+def _normal_scores(draws: Floats) -> tuple[Floats, Floats]:
+    """Return the normal scores of the ranks, with ties averaged, and each quantity's sorted draws."""
+    quantities, size = len(draws), draws[0].size
+    order = (np.argsort(draws.reshape(quantities, size)) + size * np.arange(quantities)[:, None]).ravel()
+    ordered = draws.ravel()[order].reshape(quantities, size)
+    table = _score_table(size)
+    ranked = np.tile(table[::2], quantities)
+    rows, columns = np.nonzero(ordered[:, 1:] == ordered[:, :-1])
+    if len(rows):
+        tied = rows * size + columns  # equal to the next
+        first, last = tied[np.diff(tied, prepend=-2) > 1], tied[np.diff(tied, append=2 * ranked.size) > 1] + 1
+        shared = table[first % size + last % size]
+        ranked[tied], ranked[last] = np.repeat(shared, last - first), shared
+    scores = np.empty(draws.size)
+    scores[order] = ranked
+    return scores.reshape(draws.shape), ordered
+
+
+def _r_hat(chains: Floats) -> Floats:
+    count = chains.shape[2]
+    within = np.maximum(chains.var(axis=2, ddof=1).mean(axis=1), 1e-12)
+    ratio: Floats = np.sqrt((count - 1) / count + chains.mean(axis=2).var(axis=1, ddof=1) / within)
+    return ratio
+
+
+def _effective_size(chains: np.ndarray) -> Floats:
+    """Apply Geyer's initial monotone sequence to the pooled autocorrelations. Single precision is ample here."""
+    _, number, count = chains.shape
+    means = chains.mean(axis=2, dtype=np.float64)
+    length = fft.next_fast_len(2 * count, real=True)
+    spectrum = fft.rfft(chains - means[..., None].astype(np.float32), length)
+    autocovariance = fft.irfft((spectrum.real**2 + spectrum.imag**2).mean(axis=1), length)[:, :count] / count
+    pooled = autocovariance[:, 0] + means.var(axis=1, ddof=1)
+    within = autocovariance[:, :1] * count / (count - 1)
+    pairs = (count - 1) // 2
+    correlation = 1 - (within - autocovariance[:, : 2 * pairs]) / np.maximum(pooled, 1e-30)[:, None]
+    correlation[:, 0] = 1.0
+    sums = correlation[:, ::2] + correlation[:, 1::2]
+    ended = sums <= 0
+    ended[:, -1] = True
+    stop, every = ended.argmax(axis=1), np.arange(len(sums))
+    kept = np.minimum.accumulate(sums, axis=1) * (np.arange(pairs) < stop[:, None])
+    following = correlation[every, 2 * stop]
+    time = 2 * kept.sum(axis=1) - 1 + np.where(sums[every, stop] >= 0, following, np.maximum(following, 0))
+    total = number * count
+    return np.where(pooled > 0, total / np.maximum(time, 1 / np.log10(total)), total)

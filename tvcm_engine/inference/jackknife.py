@@ -1,0 +1,99 @@
+"""The leave-one-subject-out jackknife, without refitting.
+
+With weights and λ fixed, α̂₍₋ᵢ₎ − α̂ = −(A − ZᵢᵀWᵢZᵢ)⁻¹ZᵢᵀWᵢeᵢ. All is computed in coordinates where A = I.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from tvcm_engine.model.basis import CurveBasis
+from tvcm_engine.model.design import Design
+from tvcm_engine.model.reml import Solution
+from tvcm_engine.model.subject_effects import decorrelated_rows
+from tvcm_engine.numerics import Floats, Indices, row_products
+
+EXACT_SUBJECTS = 2500
+# The first-order form understates a subject's shift by at most the sum of that subject's leverages.
+NEGLIGIBLE_LEVERAGE = 0.02
+_DOMINANT = 0.95
+_ALONE = 1 - 1e-6
+
+
+@dataclass(frozen=True)
+class Regression:
+    """A solved regression, seen subject by subject."""
+
+    design: Design
+    solution: Solution
+    effects: tuple[CurveBasis, Floats] | None = None  # U and the root of D
+
+    def whitened_rows(self, subjects: Indices) -> Iterator[tuple[Indices, Floats]]:
+        """Yield batches of subjects with their rows of √W [ZL⁻ᵀ e], decorrelated if there are subject effects."""
+        size = self.design.size
+        transform = np.eye(size + 1)
+        transform[:size, :size], transform[:size, size] = self.solution.whitener.T, -self.solution.coefficients
+        design, effects = self.design, self.effects
+        for batch, rows in decorrelated_rows(design, *effects, subjects) if effects else design.subject_rows(subjects):
+            yield batch, (rows.reshape(-1, size + 1) @ transform).reshape(rows.shape)
+
+
+@dataclass(frozen=True)
+class Jackknife:
+    """What leaving out each subject does."""
+
+    shifts: Floats  # (n, p): Lᵀ(α̂₍₋ᵢ₎ − α̂)
+    residual_squares: float  # of the full fit
+    prediction_squares: float  # of each subject's rows, predicted from the others
+    dominated: Floats  # (directions, p): where one subject holds nearly all the information
+    unsupported: Floats  # (directions, p): where one subject holds all of it, and no shift is defined
+
+    def covariance(self, solution: Solution, variance: float) -> Floats:
+        """Return (n − 1)/n Σ (α̂₍₋ᵢ₎ − ᾱ)(α̂₍₋ᵢ₎ − ᾱ)ᵀ, and the model's own variance where that is undefined."""
+        count = len(self.shifts)
+        total = self.shifts.sum(axis=0)
+        spread = (self.shifts.T @ self.shifts - np.outer(total, total) / count) * ((count - 1) / count)
+        spread += variance * self.unsupported.T @ self.unsupported
+        covariance: Floats = solution.whitener.T @ spread @ solution.whitener
+        return covariance
+
+
+def leave_subjects_out(regression: Regression) -> Jackknife:
+    """Compute every subject's shift."""
+    design, solution = regression.design, regression.solution
+    count, size = design.study.subjects, design.size
+    if count > EXACT_SUBJECTS and regression.effects is None:
+        scores, squares = design.residual_scores(solution.coefficients)
+        shifts = scores @ -solution.whitener.T
+        predicted = squares + 2 * row_products(shifts, shifts)
+        exact = np.flatnonzero(design.leverages(solution.inverse) > NEGLIGIBLE_LEVERAGE)
+    else:
+        shifts, squares, predicted, exact = np.empty((count, size)), np.empty(count), np.empty(count), np.arange(count)
+
+    directions, shares = [np.empty((0, size))], [np.empty(0)]
+    for batch, rows in regression.whitened_rows(exact):
+        values, residuals = rows[..., :-1], rows[..., -1:]
+        # (I − UᵀU)⁻¹Uᵀ = Uᵀ(I − UUᵀ)⁻¹: solve whichever is smaller.
+        short = rows.shape[1] < size
+        hat = values @ values.mT if short else values.mT @ values
+        flat = hat.reshape(len(hat), -1)
+        suspect = row_products(flat, flat) > _DOMINANT**2  # the Frobenius norm bounds the largest leverage
+        hat[suspect] = 0.0
+        system = np.eye(hat.shape[1]) - hat
+        pull = (
+            values.mT @ np.linalg.solve(system, residuals) if short else np.linalg.solve(system, values.mT @ residuals)
+        )
+        if suspect.any():
+            _, lengths, axes = np.linalg.svd(values[suspect], full_matrices=False)
+            leverage = lengths**2
+            inflation = np.where(leverage < _ALONE, 1 / np.maximum(1 - leverage, 1 - _ALONE), 0.0)
+            pull[suspect] = axes.mT @ (inflation[..., None] * (axes @ pull[suspect]))
+            directions.append(axes[leverage > _DOMINANT])
+            shares.append(leverage[leverage > _DOMINANT])
+        errors = (residuals + values @ pull)[..., 0]
+        shifts[batch], predicted[batch] = -pull[..., 0], row_products(errors, errors)
+        squares[batch] = row_products(residuals[..., 0], residuals[..., 0])
+    dominated = np.vstack(directions)
+    unsupported = dominated[np.concatenate(shares) >= _ALONE]
+    return Jackknife(shifts, float(squares.sum()), float(predicted.sum()), dominated, unsupported)

@@ -1,0 +1,102 @@
+"""The normal-inverse-gamma posterior that Gibbs sampling and variational Bayes both work on.
+
+The prior is σ² ~ IG(2, σ̂²) and α | σ² ~ N(m₀, σ²K⁻¹). Under `reml` smoothing K is the penalty, which is flat
+on straight lines.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tvcm_engine.model.estimation import Estimate
+from tvcm_engine.numerics import Floats, bordered_cholesky, invert_lower, row_products
+
+PRIOR_SHAPE = 2.0
+
+
+@dataclass(frozen=True)
+class Prior:
+    """K = rootᵀ root, and root @ m₀ = target. Without a penalty only."""
+
+    root: Floats
+    target: Floats
+
+    def added_to(self, products: Floats) -> Floats:
+        """Return the lower Cholesky factor of the cross-products plus the prior's, by QR.
+
+        The ridge prior's precision can be 10¹² times the data's, and adding the two would lose the data's digits.
+        """
+        stacked = np.vstack([np.column_stack([self.root, self.target]), bordered_cholesky(products).T])
+        upper = np.linalg.qr(stacked, mode="r")
+        factor: Floats = upper.T * np.sign(upper.diagonal())
+        return factor
+
+
+def unpenalised_prior(estimate: Estimate) -> Prior:
+    """Return the prior that the specification names, in the model's standardised coordinates."""
+    study, solution = estimate.design.study, estimate.solution
+    if getattr(study.specification.method_options, "prior", None) != "ridge":
+        root = invert_lower(solution.whitener).T / np.sqrt(study.rows)
+        return Prior(root, root @ solution.coefficients)
+
+    # The raw coefficients, in units of the response's, are raw @ α + shift.
+    coding, blocks = study.coding, estimate.design.blocks
+    maps = []
+    for basis in estimate.bases:
+        nodes, _ = basis.quadrature()
+        maps.append(np.linalg.lstsq(basis.paper_functions(nodes), basis.values(nodes), rcond=1e-12)[0])
+    constant = maps[0][:, 0]
+    parts = []
+    for term, (own, block) in enumerate(zip(maps, blocks, strict=True)):
+        part = np.zeros((len(own), estimate.design.size))
+        part[:, block] = own / coding.terms[term].unit
+        parts.append(part)
+        if term and estimate.centred:
+            # β₀ is the mean curve less Σ x̄ᵣβᵣ, where βᵣ has the intercept's basis or is constant.
+            parts[0][:, block] = -maps[0][:, : own.shape[1]] * coding.terms[term].origin / coding.terms[term].unit
+    root = np.vstack(parts) / np.sqrt(study.rows)
+    target = np.zeros(len(root))
+    target[: len(constant)] = -constant * coding.response_origin / coding.response_unit / np.sqrt(study.rows)
+    return Prior(root, target)
+
+
+@dataclass(frozen=True)
+class Conjugate:
+    """α | σ², y ~ N(mean, σ²Λ⁻¹), with λ and D at their estimates."""
+
+    mean: Floats
+    whitener: Floats  # L⁻¹, with LLᵀ = Λ
+    misfit: float  # the least value of ‖y − Zα‖² + (α − m₀)ᵀK(α − m₀)
+    prior_rank: int
+    prior_log_determinant: float
+
+    @classmethod
+    def of(cls, estimate: Estimate) -> "Conjugate":
+        solution = estimate.solution
+        if estimate.design.study.specification.smoothing == "reml":
+            penalty = solution.penalty[solution.penalty > 0]
+            return cls(
+                solution.coefficients, solution.whitener, solution.objective, len(penalty), np.log(penalty).sum()
+            )
+        prior = unpenalised_prior(estimate)
+        factor = prior.added_to(solution.products)
+        whitener = invert_lower(factor[:-1, :-1])
+        log_determinant = 2 * np.log(np.abs(np.linalg.qr(prior.root, mode="r").diagonal())).sum()
+        return cls(factor[-1, :-1] @ whitener, whitener, factor[-1, -1] ** 2, len(whitener), log_determinant)
+
+
+def residual_squares(products: Floats, coefficients: Floats) -> Floats:
+    """Return ‖y − Zα‖² for each α (…, p)."""
+    squares = products[-1, -1] + row_products(coefficients, coefficients @ products[:-1, :-1] - 2 * products[-1, :-1])
+    return np.maximum(squares, 0.0)
+
+
+def deviance(estimate: Estimate, squares: Floats | float, variance: Floats | float, log_spread: float = 0.0) -> Floats:
+    """Return −2 log p(y) on the response's own scale; `log_spread` is Σ log |Vᵢ| of any subject effects."""
+    rows = estimate.design.study.rows
+    return np.asarray(rows * np.log(2 * np.pi * variance) + squares / variance + log_spread + estimate.scale_constant)
+
+
+def information_criterion(mean_deviance: float, deviance_at_mean: float) -> dict[str, float]:
+    """Return the DIC and its effective number of parameters."""
+    return {"dic": 2 * mean_deviance - deviance_at_mean, "dic_parameters": mean_deviance - deviance_at_mean}

@@ -1,0 +1,42 @@
+"""Draws, as every simulating method returns them."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from tvcm_engine.errors import Notice
+from tvcm_engine.numerics import Floats
+from tvcm_engine.summary import BootstrapSummary, GibbsSummary, VariationalSummary
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Draws in standardised units, chain after chain."""
+
+    centre: Floats  # (p,), the estimate to report
+    coefficients: Floats  # (draws, p)
+    variances: Floats  # (draws,), of σ²
+    report: BootstrapSummary | GibbsSummary | VariationalSummary
+    notices: list[Notice] = field(default_factory=list)
+    subject_root: Floats | None = None  # a root of the mean of D, where D was sampled
+
+    @property
+    def covariance(self) -> Floats:
+        deviations = self.coefficients - self.coefficients.mean(axis=0)
+        return deviations.T @ deviations / (len(deviations) - 1)
+
+    def rescaled(self, covariance: Floats) -> "Sample":
+        """Stretch the draws about their mean so that they have exactly this covariance."""
+        own_sizes, own = _correlation_power(self.covariance, -0.5)
+        sizes, wanted = _correlation_power(covariance, 0.5)
+        mean = self.coefficients.mean(axis=0)
+        return replace(
+            self, coefficients=mean + (self.coefficients - mean) @ (own / own_sizes[:, None] @ wanted * sizes)
+        )
+
+
+def _correlation_power(covariance: Floats, power: float) -> tuple[Floats, Floats]:
+    """Return standard deviations and a power of the correlations, as penalised variances span many decades."""
+    sizes = np.sqrt(np.maximum(covariance.diagonal(), np.finfo(float).tiny))
+    values, vectors = np.linalg.eigh(covariance / sizes / sizes[:, None])
+    return sizes, (vectors * np.maximum(values, 1e-15) ** power) @ vectors.T

@@ -1,0 +1,1 @@
+"""From a study to a point estimate: bases, cross-products and smoothing."""

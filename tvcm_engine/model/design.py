@@ -1,0 +1,201 @@
+"""The design matrix Z, which is never formed: its products are accumulated from tables or in chunks."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import accumulate, pairwise
+from typing import Protocol
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from tvcm_engine.data.study import Study
+from tvcm_engine.numerics import BATCH_VALUES, Floats, Indices, batches, row_products
+
+_LEVERAGE_GRID = 4096
+
+
+class Functions(Protocol):
+    """Functions of time on [0, 1]."""
+
+    @property
+    def size(self) -> int: ...
+
+    def values(self, times: Floats) -> Floats: ...
+
+
+def blocks_of(bases: Sequence[Functions]) -> list[slice]:
+    """Return each basis's columns of Z."""
+    return [slice(*ends) for ends in pairwise(accumulate((basis.size for basis in bases), initial=0))]
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """A weighted regression of `response` on Z, whose block r is covariates[r] × bases[r](time)."""
+
+    study: Study
+    bases: Sequence[Functions]
+    covariates: Sequence[Floats]
+    response: Floats
+    weights: Floats
+    _tables: dict[Functions, Floats] = field(default_factory=dict, repr=False)
+
+    @classmethod
+    def of(cls, study: Study, bases: Sequence[Functions]) -> "Design":
+        return cls(study, bases, list(study.covariates), study.response, study.weights)
+
+    def with_bases(self, bases: Sequence[Functions]) -> "Design":
+        return replace(self, bases=bases, _tables={})
+
+    @cached_property
+    def blocks(self) -> list[slice]:
+        return blocks_of(self.bases)
+
+    @property
+    def size(self) -> int:
+        return self.blocks[-1].stop
+
+    def cross_products(self) -> Floats:
+        """Return [Z y]ᵀ W [Z y], of shape (p + 1, p + 1)."""
+        index, size = self.study.time_index, self.size
+        products = np.zeros((size + 1, size + 1))
+        if index is None:
+            for rows in batches(self.study.rows, max(BATCH_VALUES // size, 1024)):
+                root = np.sqrt(self.weights[rows])
+                chunk = np.empty((size + 1, len(root)))
+                for block, values, covariate in zip(self.blocks, self._at_rows(rows), self.covariates, strict=True):
+                    np.multiply(values.T, covariate[rows] * root, out=chunk[block])
+                chunk[size] = self.response[rows] * root
+                products += chunk @ chunk.T
+            return products
+
+        # Rows at one time share their basis values, so block (r, s) is Σₜ (Σ w xᵣ xₛ) Bᵣ(t) Bₛ(t)ᵀ.
+        tables = [*map(self._table, self.bases), np.ones((len(self.study.distinct_times), 1))]
+        blocks, columns = [*self.blocks, slice(size, size + 1)], [*self.covariates, self.response]
+        scratch = np.empty(len(index))
+        for first, block in enumerate(blocks):
+            weighted = self.weights * columns[first]
+            for second in range(first + 1):
+                sums = np.bincount(index, np.multiply(weighted, columns[second], out=scratch))
+                part = (tables[first].T * sums) @ tables[second]
+                products[block, blocks[second]], products[blocks[second], block] = part, part.T
+        return products
+
+    def predict(self, coefficients: Floats) -> Floats:
+        """Return Zα."""
+        fitted = np.zeros(self.study.rows)
+        for rows, tables, index in self._chunks():
+            fitted[rows] = self._predict_chunk(coefficients, rows, tables, index)
+        return fitted
+
+    def residual_scores(self, coefficients: Floats) -> tuple[Floats, Floats]:
+        """Return each subject's ZᵢᵀWᵢeᵢ (n, p) and eᵢᵀWᵢeᵢ (n,)."""
+        study = self.study
+        scores, squares = np.zeros((study.subjects, self.size)), np.zeros(study.subjects)
+        for rows, tables, index in self._chunks():
+            residuals = self.response[rows] - self._predict_chunk(coefficients, rows, tables, index)
+            weighted = self.weights[rows] * residuals
+            subjects = slice(study.subject[rows.start], study.subject[rows.stop - 1] + 1)
+            starts = np.clip(study.starts[subjects.start : subjects.stop + 1] - rows.start, 0, len(index))
+            squares[subjects] += np.add.reduceat(weighted * residuals, starts[:-1])
+            summing = csr_array((weighted, index, starts), shape=(len(starts) - 1, len(tables[0])))
+            for block, table, covariate in zip(self.blocks, tables, self.covariates, strict=True):
+                summing.data = weighted * covariate[rows]
+                scores[subjects, block] += summing @ table
+        return scores, squares
+
+    def leverages(self, inverse: Floats) -> Floats:
+        """Return each subject's Σ w zᵀA⁻¹z. Times that are not tabulated are rounded: this only screens subjects."""
+        study = self.study
+        if study.time_index is None:
+            index = np.rint(study.coding.unit_time(study.time) * _LEVERAGE_GRID).astype(np.intp)
+            tables = [basis.values(np.linspace(0, 1, _LEVERAGE_GRID + 1)) for basis in self.bases]
+        else:
+            index, tables = study.time_index, [self._table(basis) for basis in self.bases]
+        total = np.zeros(study.rows)
+        for first, block in enumerate(self.blocks):
+            forms = [
+                row_products(tables[first] @ inverse[block, self.blocks[second]], tables[second])
+                * (1 + (second < first))
+                for second in range(first + 1)
+            ]
+            for rows in batches(study.rows, BATCH_VALUES // 4):
+                inner = sum(form[index[rows]] * one[rows] for form, one in zip(forms, self.covariates, strict=False))
+                total[rows] += inner * self.covariates[first][rows]
+        return np.add.reduceat(total * self.weights, study.starts[:-1])
+
+    def subject_rows(self, subjects: Indices) -> Iterator[tuple[Indices, Floats]]:
+        """Yield batches of subjects, each with its rows of √W [Z y] as (subjects, rows, p + 1).
+
+        Subjects of like size share a batch, padded with zero rows. A very long subject comes as p + 1 rows that
+        have the same cross-products.
+        """
+        starts, width = self.study.starts, self.size + 1
+        counts = starts[subjects + 1] - starts[subjects]
+        order = np.argsort(counts, kind="stable")
+        subjects, counts = subjects[order], counts[order]
+        longest = max(BATCH_VALUES // width, 2 * width)
+        position = 0
+        while position < len(subjects):
+            if counts[position] > longest:
+                yield subjects[position : position + 1], self._compressed(int(subjects[position]), longest)[None]
+                position += 1
+                continue
+            length = min(counts[position] * 5 // 4 + 4, longest)
+            stop = min(int(np.searchsorted(counts, length, side="right")), position + int(longest // length))
+            steps = np.arange(counts[stop - 1])
+            present = steps < counts[position:stop, None]
+            rows = starts[subjects[position:stop], None] + steps * present
+            yield subjects[position:stop], self._weighted_rows(rows.ravel(), present.ravel()).reshape(*rows.shape, -1)
+            position = stop
+
+    def _compressed(self, subject: int, longest: int) -> Floats:
+        first, stop = self.study.starts[subject : subject + 2]
+        products = np.zeros((self.size + 1, self.size + 1))
+        for part in batches(stop - first, longest):
+            rows = self._weighted_rows(first + np.arange(part.start, part.stop), 1.0)
+            products += rows.T @ rows
+        sizes, directions = np.linalg.eigh(products)
+        root: Floats = (directions * np.sqrt(np.maximum(sizes, 0.0))).T
+        return root
+
+    def _weighted_rows(self, rows: Indices, present: np.ndarray | float) -> Floats:
+        root = np.sqrt(self.weights[rows]) * present
+        result = np.empty((len(rows), self.size + 1))
+        for block, values, covariate in zip(self.blocks, self._at_rows(rows), self.covariates, strict=True):
+            np.multiply(values, (covariate[rows] * root)[:, None], out=result[:, block])
+        result[:, -1] = self.response[rows] * root
+        return result
+
+    def _table(self, basis: Functions) -> Floats:
+        if basis not in self._tables:
+            self._tables[basis] = np.ascontiguousarray(basis.values(self.study.distinct_times))
+        return self._tables[basis]
+
+    def _at_rows(self, rows: slice | Indices) -> list[Floats]:
+        """Return each term's (rows, size) basis values, evaluating a shared basis once."""
+        study = self.study
+        if study.time_index is None:
+            times = study.coding.unit_time(study.time[rows])
+            values = {basis: basis.values(times) for basis in set(self.bases)}
+        else:
+            values = {basis: self._table(basis).take(study.time_index[rows], axis=0) for basis in set(self.bases)}
+        return [values[basis] for basis in self.bases]
+
+    def _chunks(self) -> Iterator[tuple[slice, list[Floats], Indices]]:
+        """Yield runs of rows, with each term's table of basis values and the rows' positions in it."""
+        index = self.study.time_index
+        if index is not None:
+            for rows in batches(len(index), BATCH_VALUES // 4):
+                yield rows, [self._table(basis) for basis in self.bases], index[rows]
+            return
+        for rows in batches(self.study.rows, max(BATCH_VALUES // sum(one.size for one in set(self.bases)), 1024)):
+            times = self.study.coding.unit_time(self.study.time[rows])
+            tables = {basis: np.ascontiguousarray(basis.values(times)) for basis in set(self.bases)}
+            yield rows, [tables[basis] for basis in self.bases], np.arange(len(times))
+
+    def _predict_chunk(self, coefficients: Floats, rows: slice, tables: list[Floats], index: Indices) -> Floats:
+        fitted = np.zeros(len(index))
+        for block, table, covariate in zip(self.blocks, tables, self.covariates, strict=True):
+            fitted += (table @ coefficients[block])[index] * covariate[rows]
+        return fitted

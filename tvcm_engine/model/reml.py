@@ -1,0 +1,189 @@
+"""Penalised least squares from cross-products, with the λ of each curve chosen by REML."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from tvcm_engine.model.basis import CurveBasis
+from tvcm_engine.model.design import blocks_of
+from tvcm_engine.numerics import SMALLEST_RESIDUAL, Floats, descent_step, invert_lower
+
+_MAX_STEPS = 100
+_NO_PENALTIES = np.empty(0)
+_SCAN = np.linspace(0, 1, 89)  # steps of about 0.5 in ρ
+
+
+@dataclass(frozen=True, eq=False)
+class Penalties:
+    """P = diag(exp(ρ) @ matrix), for ρ = log λ between `lower` and `upper`. Without smoothing there is no row."""
+
+    terms: list[int]
+    matrix: Floats  # (penalised terms, p)
+    lower: Floats
+    upper: Floats
+
+    @classmethod
+    def of(cls, bases: Sequence[CurveBasis], products: Floats, penalised: bool) -> "Penalties":
+        blocks = blocks_of(bases)
+        terms = [term for term, basis in enumerate(bases) if penalised and basis.penalty.any()]
+        matrix, balance = np.zeros((len(terms), blocks[-1].stop)), np.zeros(len(terms))
+        for row, term in enumerate(terms):
+            penalty, start = bases[term].penalty, blocks[term].start
+            matrix[row, blocks[term]] = penalty
+            # At this λ the penalty on the gentlest bend equals the data's information on the curve's level.
+            balance[row] = np.log(products[start, start] / penalty[penalty > 0].min())
+        # Above, the curve is straight to 10⁻⁸; below, A could be singular to working precision.
+        return cls(terms, matrix, balance + np.log(1e-11), balance + np.log(1e8))
+
+    @cached_property
+    def ranks(self) -> Floats:
+        return np.count_nonzero(self.matrix, axis=1).astype(np.float64)
+
+    @property
+    def free(self) -> int:
+        """The number of unpenalised parameters."""
+        return int(self.matrix.shape[1] - self.ranks.sum())
+
+    @property
+    def moderate(self) -> Floats:
+        """A ρ that leaves each curve a few bends."""
+        return self.lower + np.log(1e8)
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """α̂ = A⁻¹ZᵀWy, with A = ZᵀWZ + P."""
+
+    products: Floats  # (p + 1, p + 1)
+    log_penalties: Floats
+    penalty: Floats  # (p,), the diagonal of P
+    whitener: Floats  # L⁻¹, with LLᵀ = A
+    coefficients: Floats
+    objective: float  # the residual sum of squares plus the penalty
+    log_determinant: float
+
+    @cached_property
+    def inverse(self) -> Floats:
+        return self.whitener.T @ self.whitener
+
+    @property
+    def effective_parameters(self) -> Floats:
+        """The diagonal of A⁻¹ZᵀWZ."""
+        return 1 - self.inverse.diagonal() * self.penalty
+
+
+def solve(products: Floats, penalties: Penalties, log_penalties: Floats) -> Solution:
+    """Solve the normal equations at given ρ."""
+    return solve_with(products, np.exp(log_penalties) @ penalties.matrix, log_penalties)
+
+
+def solve_with(products: Floats, penalty: Floats, log_penalties: Floats = _NO_PENALTIES) -> Solution:
+    """Solve the normal equations with P = diag(penalty)."""
+    factor = np.linalg.cholesky(products[:-1, :-1] + np.diag(penalty))
+    whitener = invert_lower(factor)
+    whitened = whitener @ products[:-1, -1]
+    objective = max(products[-1, -1] - whitened @ whitened, SMALLEST_RESIDUAL * products[-1, -1])
+    log_determinant = 2 * np.log(factor.diagonal()).sum()
+    return Solution(products, log_penalties, penalty, whitener, whitened @ whitener, objective, log_determinant)
+
+
+@dataclass(frozen=True)
+class Criterion:
+    """The negative restricted log likelihood, up to a constant. σ² is profiled out unless `variance` gives it."""
+
+    penalties: Penalties
+    rows: int
+    variance: float | None = None
+
+    @property
+    def freedom(self) -> int:
+        return self.rows - self.penalties.free
+
+    def score(self, solution: Solution) -> float:
+        """Return ½ (ν log D + log |A| − Σ rankᵣ ρᵣ), with D the objective and ν the residual freedom."""
+        prior = self.penalties.ranks @ solution.log_penalties
+        return float(self._misfit(solution.objective) + solution.log_determinant - prior) / 2
+
+    def profile(self, solution: Solution, row: int, grid: Floats) -> Floats:
+        """Return the score, up to a constant, as one ρ runs over a grid and the others stay.
+
+        Multiplying one penalty S by t changes A in a low rank: with κ the eigenvalues of S^½ A⁻¹ S^½, log |A| rises
+        by Σ log(1 + (t − 1)κ), so that one small eigendecomposition gives the whole profile.
+        """
+        columns = np.flatnonzero(self.penalties.matrix[row])
+        span = slice(columns[0], columns[-1] + 1)
+        root = np.sqrt(solution.penalty[span])
+        shares, directions = np.linalg.eigh(solution.inverse[span, span] * root * root[:, None])
+        shares = np.clip(shares, 0.0, 1.0)
+        loadings = ((root * solution.coefficients[span]) @ directions) ** 2
+        factors = np.exp(grid - solution.log_penalties[row])[:, None]
+        stretch = (1 - shares) + factors * shares
+        objective = solution.objective + ((factors - 1) / stretch) @ loadings
+        objective = np.maximum(objective, SMALLEST_RESIDUAL * solution.products[-1, -1])
+        scores: Floats = (self._misfit(objective) + np.log(stretch).sum(axis=1) - len(columns) * grid) / 2
+        return scores
+
+    def minimise(self, products: Floats, start: Floats | None = None) -> Solution:
+        """Find the best ρ by Newton's method, from `start` or else from a scan of each profile."""
+        penalties = self.penalties
+        if not penalties.terms:
+            return solve(products, penalties, penalties.lower)
+        start = self._scan(products) if start is None else np.clip(start, penalties.lower, penalties.upper)
+        solution = solve(products, penalties, start)
+        score = self.score(solution)
+        for _ in range(_MAX_STEPS):
+            step = self._step(solution)
+            length = np.abs(step).max()
+            while length > 1e-7:
+                trial = solve(
+                    products, penalties, np.clip(solution.log_penalties + step, penalties.lower, penalties.upper)
+                )
+                # A short Newton step is trusted: its gain can be smaller than the score's rounding error.
+                if (trial_score := self.score(trial)) <= score or length < 1e-3:
+                    solution, score = trial, trial_score
+                    break
+                step, length = step / 2, length / 2
+            if length < 1e-3:
+                break  # Convergence is quadratic, so about length² is left.
+        return solution
+
+    def _misfit(self, objective: Floats | float) -> Floats | float:
+        return self.freedom * np.log(objective) if self.variance is None else objective / self.variance
+
+    def _scan(self, products: Floats) -> Floats:
+        """Move each ρ in turn to its profile's lowest point, since the score can have several minima."""
+        penalties = self.penalties
+        chosen = penalties.moderate
+        for row in range(len(chosen)):
+            grid = penalties.lower[row] + (penalties.upper[row] - penalties.lower[row]) * _SCAN
+            scores = self.profile(solve(products, penalties, chosen), row, grid)
+            # Of scores equal to rounding, take the smoothest: data that say nothing about bends give a line.
+            chosen[row] = grid[np.flatnonzero(scores <= scores.min() + 1e-5)[-1]]
+        return chosen
+
+    def _step(self, solution: Solution) -> Floats:
+        penalties, current = self.penalties, solution.log_penalties
+        scaled = penalties.matrix * np.exp(current)[:, None]
+        pulls = scaled * solution.coefficients
+        roughness = pulls @ solution.coefficients  # ∂D/∂ρ
+        shrinkage = scaled @ solution.inverse.diagonal()  # ∂log|A|/∂ρ
+        precision = self.freedom / solution.objective if self.variance is None else 1 / self.variance
+        gradient = (precision * roughness + shrinkage - penalties.ranks) / 2
+        hessian = np.diag(precision * roughness + shrinkage) - scaled @ solution.inverse**2 @ scaled.T
+        hessian -= 2 * precision * pulls @ solution.inverse @ pulls.T
+        if self.variance is None:
+            hessian -= np.outer(roughness, roughness) * (precision / solution.objective)
+
+        # Toward a straight line the score flattens as exp(−ρ), where Newton's steps crawl at 1: jump instead.
+        bends = penalties.ranks - shrinkage
+        straight = (bends < 1e-3) & (gradient <= 1e-3 * bends + 1e-12)
+        released = (bends < 1e-4) & ~straight
+        moving = ~straight & ~released & ((current > penalties.lower) | (gradient < 0))
+        step = np.where(straight, penalties.upper - current, 0.0)
+        step[released] = np.log(np.maximum(bends[released], 1e-12) / 1e-3)
+        if moving.any():
+            newton = descent_step(hessian[moving][:, moving] / 2, gradient[moving])
+            step[moving] = newton * min(1.0, 4 / max(np.abs(newton).max(), 1e-300))
+        return step

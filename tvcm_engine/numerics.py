@@ -1,0 +1,106 @@
+"""Array types and the small linear algebra that the rest of the engine shares."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import lapack
+
+Floats = NDArray[np.float64]
+Indices = NDArray[np.intp]
+Flags = NDArray[np.bool_]
+Progress = Callable[[float], None]
+
+# Working arrays of about this many values stay in the processor's cache, and bound the memory of every pass.
+BATCH_VALUES = 2**17
+# A perfect fit leaves only rounding error; this share of yᵀWy keeps its logarithm finite.
+SMALLEST_RESIDUAL = 1e-14
+
+
+def portion(progress: Progress, start: float, stop: float) -> Progress:
+    """Report a step's own 0 to 1 as `start` to `stop` of the whole."""
+    return lambda share: progress(start + share * (stop - start))
+
+
+def batches(count: int, size: int) -> list[slice]:
+    """Cut `range(count)` into slices of at most `size`, and at least one, items."""
+    size = max(size, 1)
+    return [slice(start, min(start + size, count)) for start in range(0, count, size)]
+
+
+def factorize(values: NDArray[Any]) -> tuple[NDArray[Any], Indices]:
+    """Return the sorted distinct numbers, and each value's position among them."""
+    low, high = values.min(), values.max()
+    if float(high) - float(low) <= 4 * len(values) and max(abs(float(low)), abs(float(high))) < 2**52:
+        whole = values.astype(np.intp, copy=False)
+        if values.dtype.kind in "iu" or np.array_equal(whole, values):
+            # Ids and days are mostly small whole numbers, which a table counts faster than a sort.
+            offsets = whole - int(low)
+            present = np.bincount(offsets) > 0
+            distinct = (np.flatnonzero(present) + int(low)).astype(values.dtype)
+            return distinct, offsets if present.all() else (np.cumsum(present) - 1)[offsets]
+    distinct, positions = np.unique(values, return_inverse=True)
+    return distinct, positions
+
+
+def invert_lower(factor: Floats) -> Floats:
+    """Invert a lower triangular matrix."""
+    inverse: Floats = lapack.dtrtri(factor, lower=1)[0]
+    return inverse
+
+
+def bordered_cholesky(products: Floats) -> Floats:
+    """Factorise [[A, b], [bᵀ, c]], or a stack of them. The last row is L⁻¹b and the root of c − bᵀA⁻¹b.
+
+    That residual is kept above zero, where a perfect fit would put it.
+    """
+    corner = products[..., -1, -1]
+    raised = products.copy()
+    raised[..., -1, -1] *= 2
+    factor: Floats = np.linalg.cholesky(raised)
+    factor[..., -1, -1] = np.sqrt(np.maximum(factor[..., -1, -1] ** 2 - corner, SMALLEST_RESIDUAL * corner))
+    return factor
+
+
+def solve_transposed(factors: Floats, right: Floats) -> Floats:
+    """Solve Lᵀx = b for a stack of lower triangular L (count, p, p) and b (count, p).
+
+    NumPy has no batched triangular solve, and its general one would factorise each matrix again.
+    """
+    solution = right.copy()
+    for row in range(right.shape[1] - 1, -1, -1):
+        solution[:, row] /= factors[:, row, row]
+        solution[:, :row] -= factors[:, row, :row] * solution[:, row, None]
+    return solution
+
+
+def inverse_cholesky(matrices: Floats) -> Floats:
+    """Return L⁻¹, with LLᵀ = M, for a stack (count, k, k) of tiny matrices.
+
+    Eliminating in all of them at once is many times faster than one LAPACK call for each.
+    """
+    count, size, _ = matrices.shape
+    work = np.zeros((size, 2 * size, count))
+    work[:, :size] = matrices.transpose(1, 2, 0)
+    work[np.arange(size), size + np.arange(size)] = 1.0
+    for row in range(size):
+        active = slice(row, size + row + 1)
+        work[row, active] /= np.sqrt(work[row, row])
+        work[row + 1 :, active] -= work[row, row + 1 : size, None] * work[row, None, active]
+    return np.ascontiguousarray(work[:, size:].transpose(2, 0, 1))
+
+
+def row_products(left: Floats, right: Floats) -> Floats:
+    """Return the inner products along the last axis."""
+    products: Floats = np.einsum("...i,...i->...", left, right)
+    return products
+
+
+def descent_step(hessian: Floats, gradient: Floats) -> Floats:
+    """Return Newton's step, with the curvature made positive so that the step leads downhill."""
+    scale = 1 / np.sqrt(np.maximum(np.abs(hessian.diagonal()), 1e-200))
+    curvatures, directions = np.linalg.eigh(hessian * scale * scale[:, None])
+    curvatures = np.maximum(np.abs(curvatures), 1e-9)
+    step: Floats = -scale * (directions @ (directions.T @ (scale * gradient) / curvatures))
+    return step
