@@ -209,7 +209,7 @@ def _with_level_warnings(variable: Variable, written: pl.Series, rows: pl.Series
     spellings = spellings.sort("rows", "written", descending=True)
     cases = {
         "level": "only in the spaces round them, in {rows}. The spaces were removed, which merged them.",
-        "folded": "only in case or spacing, in {rows}. They count as different levels: if they are one, spell them alike.",
+        "folded": "only in case or spacing, in {rows}. They count as different: if they are one, spell them alike.",
     }
     for key, explanation in cases.items():
         unit = "written" if key == "level" else "level"

@@ -46,8 +46,8 @@ def infer(variable: Variable, conventions: Conventions, rows: pl.Series, *, weak
         return convert(text, "boolean", conventions, rows)
     if weak_markers:
         glimpse = glimpse.filter(~glimpse.str.contains(_WEAK_MARKERS))
-    numbers = glimpse.str.contains(f"^{NUMBER}$").sum()
-    kindred = glimpse.str.contains(f"{CENSORED}|{_BOOLEAN}").sum()
+    numbers = int(glimpse.str.contains(f"^{NUMBER}$").sum())
+    kindred = int(glimpse.str.contains(f"{CENSORED}|{_BOOLEAN}").sum())
     dates = glimpse.str.contains(f"^{DATE}$").sum()
     kind: ColumnType
     if dates and 2 * dates >= len(glimpse):
@@ -92,10 +92,7 @@ def _checked_numbers(text: Variable, values: pl.Series, converted: Variable | No
     padded = cells.str.contains("^[-+]?0[0-9]+$" if whole else "^[-+]?(?:0[0-9]+|[0-9]{16,})$").any()
     if padded and (whole or cells.str.contains("^[-+]?[0-9]+$").all()):
         return text.changed(numerals=True)
-    respelled = False
-    # Subjects repeat, so a column of nearly all distinct numbers is spared the costly count of its spellings.
-    if not whole and (padded or values.approx_n_unique() < 0.9 * len(values) or len(values) < 10_000):
-        respelled = values.drop_nulls().n_unique() < cells.filter(values.is_not_null()).n_unique()
+    respelled = not whole and values.drop_nulls().n_unique() < cells.filter(values.is_not_null()).n_unique()
     return (converted or text).changed(values, type="number", respelled=respelled)
 
 

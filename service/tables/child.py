@@ -1,18 +1,17 @@
-"""The reader process: jobs and files come in on standard input, and stored tables go out on standard output."""
+"""The reader process: jobs and files come in on standard input, and results go out on standard output."""
 
 import ctypes
+import importlib
 import os
 import resource
 import signal
 import struct
 import sys
-from typing import IO
+from typing import IO, Any
 
 from pydantic import BaseModel
 
 from service.tables.limits import Limits, TooLargeError, too_large
-from service.tables.options import ReadOptions, Shaping
-from service.tables.reading import read_table
 from tvcm_engine.errors import InputError, Problem
 
 LENGTH = struct.Struct("<Q")
@@ -20,16 +19,18 @@ _PR_SET_PDEATHSIG = 1
 
 
 class Job(BaseModel):
-    """What to read. The files follow, end to end."""
+    """A call to make. The files follow, end to end."""
 
+    module: str
+    function: str
+    arguments: list[Any]
     sizes: list[int]
-    options: ReadOptions = ReadOptions()
-    limits: Limits = Limits()
-    shaping: Shaping | None = None
+    single: bool  # the function takes one file, not a list of them
+    limits: Limits
 
 
 class Outcome(BaseModel):
-    """How it went. The table follows, empty if there are problems."""
+    """How it went. The result follows, empty if there are problems."""
 
     problems: tuple[Problem, ...] = ()
     too_large: bool = False
@@ -38,8 +39,8 @@ class Outcome(BaseModel):
 def out_of_memory(limits: Limits) -> TooLargeError:
     """The refusal of a file that takes too much memory to read."""
     message = (
-        f"Reading the file needs more than the limit of {limits.max_read_memory_bytes:,} bytes of memory. It may be "
-        "damaged; if it is only large, send less, or raise TVCM_MAX_READ_MEMORY_BYTES."
+        f"Reading the data needs more than the limit of {limits.max_read_memory_bytes:,} bytes of memory. They may be "
+        "damaged; if they are only large, send less, or raise TVCM_MAX_READ_MEMORY_BYTES."
     )
     return too_large("read_too_large", message)
 
@@ -47,8 +48,9 @@ def out_of_memory(limits: Limits) -> TooLargeError:
 def _answer(job: Job, requests: IO[bytes]) -> tuple[Outcome, bytes]:
     try:
         try:
-            table = read_table([requests.read(size) for size in job.sizes], job.options, job.limits, job.shaping)
-            return Outcome(), table.to_bytes()
+            function = getattr(importlib.import_module(job.module), job.function)
+            files = [requests.read(size) for size in job.sizes]
+            return Outcome(), function(files.pop() if job.single else files, *job.arguments, limits=job.limits)
         except MemoryError:
             raise out_of_memory(job.limits) from None
     except InputError as error:

@@ -176,7 +176,8 @@ def _requote(body: bytes, separator: str, first_line: int) -> bytes:
     padding = "" if separator == " " else " *"
     # A quoted cell, or else a cell that does not begin with a quote, or one that only begins with a quoted word.
     cell = re.compile(
-        rf'(?:{padding}"((?:[^"]|"")*+)"{padding}|(?!{padding}")([^{mark}\n]*)|( *"[^"{mark}\n]*"[^{mark}\n]*))({mark}|\n)'
+        rf'(?:{padding}"((?:[^"]|"")*+)"{padding}|(?!{padding}")([^{mark}\n]*)'
+        rf'|( *"[^"{mark}\n]*"[^{mark}\n]*))({mark}|\n)'
     )
     text, at, strict = body.decode(), 0, io.StringIO()
     while at < len(text):

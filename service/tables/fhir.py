@@ -15,7 +15,7 @@ from service.tables.fhir_patients import Patients, Reference, part, parts, text
 from service.tables.limits import Limits
 from service.tables.options import ReadOptions
 from service.tables.table import Conventions, Reading, Traits
-from tvcm_engine.errors import InputError, Notice, refusal
+from tvcm_engine.errors import InputError, Notice, Problem, refusal
 
 _LOINC = "http://loinc.org"
 _WITHDRAWN = ("entered-in-error", "cancelled")
@@ -182,7 +182,7 @@ def _result(element: dict[str, Any], harvest: _Harvest) -> _Result | None:
 
 
 def _check_units(harvest: _Harvest) -> None:
-    problems = []
+    problems: list[Problem] = []
     for code, units in harvest.units.items():
         if len(units) > 1:
             listed = ", ".join(f"{unit or 'no unit'} ({count:,})" for unit, count in list(units.items())[:5])

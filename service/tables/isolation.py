@@ -1,6 +1,7 @@
 """Reads files in child processes, so that a native reader that crashes, hangs or balloons harms nothing else."""
 
 import contextlib
+import io
 import os
 import queue
 import selectors
@@ -8,15 +9,14 @@ import shutil
 import subprocess
 import sys
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import IO
+from typing import IO, Any
 
 import psutil
 
 from service.tables.child import LENGTH, Job, Outcome, out_of_memory
 from service.tables.limits import Limits, TooLargeError, too_large
-from service.tables.options import ReadOptions, Shaping
 from tvcm_engine.errors import InputError, refusal
 
 _SMALL_BYTES = 2 * 2**20
@@ -52,7 +52,7 @@ class _Child:
 
     def read(self, files: Sequence[IO[bytes]], job: Job) -> tuple[Outcome, bytes]:
         """Send the files, and watch the child until it answers. Raises EOFError if it dies."""
-        request = job.model_dump_json(exclude_defaults=True).encode()
+        request = job.model_dump_json().encode()
         self._requests.write(LENGTH.pack(len(request)) + request)
         for file in files:
             file.seek(0)
@@ -66,8 +66,8 @@ class _Child:
                     raise out_of_memory(limits)
                 if time.monotonic() - started > limits.max_read_seconds:
                     message = (
-                        f"Reading the file took more than the limit of {limits.max_read_seconds:g} seconds. It may be "
-                        "damaged; if it is only large, send less, or raise TVCM_MAX_READ_SECONDS."
+                        f"Reading the data took more than the limit of {limits.max_read_seconds:g} seconds. They may "
+                        "be damaged; if they are only large, send less, or raise TVCM_MAX_READ_SECONDS."
                     )
                     raise too_large("read_too_slow", message)
         return Outcome.model_validate_json(self._receive()), self._receive()
@@ -89,35 +89,18 @@ class _Child:
                 pipe.close()
 
 
-class Readers:
+class _Readers:
     """A few reader processes, kept warm. Small files have a lane of their own, so they never wait for large ones."""
 
     def __init__(self) -> None:
         self._idle: queue.LifoQueue[_Child] = queue.LifoQueue()
+        self.busy: set[_Child] = set()
         # Linux ends a child when the thread that started it ends, so only these lasting threads start children.
-        self._small = ThreadPoolExecutor(2, "read-small")
-        self._large = ThreadPoolExecutor(2, "read-large")
+        self.small = ThreadPoolExecutor(3, "tvcm-read-small")
+        self.large = ThreadPoolExecutor(2, "tvcm-read-large")
 
-    def warm(self) -> None:
-        """Start a child now, so that the first upload need not wait for one."""
-        self._small.submit(self._keep_one)
-
-    def read(
-        self, files: Sequence[IO[bytes]], options: ReadOptions, limits: Limits, shaping: Shaping | None = None
-    ) -> Future[bytes]:
-        """Do what `read_table` does, and give the table's stored form."""
-        sizes = [file.seek(0, os.SEEK_END) for file in files]
-        job = Job(sizes=sizes, options=options, limits=limits, shaping=shaping)
-        return (self._small if sum(sizes) <= _SMALL_BYTES else self._large).submit(self._read, files, job)
-
-    def close(self) -> None:
-        """Finish the reads in hand, and end the children."""
-        for lane in (self._small, self._large):
-            lane.shutdown(cancel_futures=True)
-        while not self._idle.empty():
-            self._idle.get().stop()
-
-    def _keep_one(self) -> None:
+    def keep_one(self) -> None:
+        """Start a child if none is waiting, so that the next file need not wait for one."""
         if self._idle.empty():
             self._idle.put(_Child())
 
@@ -128,20 +111,61 @@ class Readers:
             return child
         return _Child()
 
-    def _read(self, files: Sequence[IO[bytes]], job: Job) -> bytes:
-        child, reusable = self._take(), False
-        try:
-            outcome, content = child.read(files, job)
-            reusable = child.memory() < _KEPT_BYTES
-        except (EOFError, BrokenPipeError):
-            message = "The file made its reader fail: it is damaged, or far larger than it seems. Save it again."
-            raise refusal("corrupt_file", message) from None
-        finally:
-            if reusable:
-                self._idle.put(child)
-            else:
-                child.stop()
-                self._keep_one()
-        if outcome.problems:
-            raise (TooLargeError if outcome.too_large else InputError)(outcome.problems)
-        return content
+    def read(self, files: Sequence[IO[bytes]], job: Job) -> bytes:
+        """Run a job. A child may be killed from outside, so only a second death is the file's fault."""
+        for _ in range(2):
+            child, reusable = self._take(), False
+            self.busy.add(child)
+            try:
+                outcome, content = child.read(files, job)
+                reusable = child.memory() < _KEPT_BYTES
+            except (EOFError, BrokenPipeError):
+                if child not in self.busy:
+                    raise RuntimeError("The service stopped while it was reading.") from None
+                continue
+            finally:
+                self.busy.discard(child)
+                if reusable:
+                    self._idle.put(child)
+                else:
+                    child.stop()
+                    self.keep_one()
+            if outcome.problems:
+                raise (TooLargeError if outcome.too_large else InputError)(outcome.problems)
+            return content
+        message = "The data made their reader fail: they are damaged, or far larger than they seem. Save them again."
+        raise refusal("corrupt_file", message)
+
+
+_READERS = _Readers()
+
+
+def submit(
+    function: Callable[..., bytes], content: bytes | Sequence[IO[bytes]], *arguments: Any, limits: Limits
+) -> Future[bytes]:
+    """Call `function(content, *arguments, limits=limits)` in a child, which gets files as a list of bytes.
+
+    The function must be at the top of a module, and the arguments JSON. Its `InputError` is passed on.
+    """
+    files = [io.BytesIO(content)] if isinstance(content, bytes) else content
+    job = Job(
+        module=function.__module__,
+        function=function.__name__,
+        arguments=list(arguments),
+        sizes=[file.seek(0, os.SEEK_END) for file in files],
+        single=isinstance(content, bytes),
+        limits=limits,
+    )
+    return (_READERS.small if sum(job.sizes) <= _SMALL_BYTES else _READERS.large).submit(_READERS.read, files, job)
+
+
+@contextlib.contextmanager
+def warm_readers() -> Iterator[None]:
+    """Have a child ready while a service runs, and let no unfinished read delay its end."""
+    _READERS.small.submit(_READERS.keep_one)
+    try:
+        yield
+    finally:
+        with contextlib.suppress(KeyError):
+            while True:
+                _READERS.busy.pop().process.kill()

@@ -6,6 +6,7 @@ import io
 import zlib
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 from service.tables.assembly import RawTable, assemble
 from service.tables.binary import read_parquet, read_statistical, read_workbook
@@ -68,6 +69,13 @@ def read_table(
         raw = replace(raw, reading=raw.reading.model_copy(update={"compression": "gzip"}))
     table = assemble(raw, options, limits)
     return reshaped(table, shaping, limits) if shaping else table
+
+
+def read_to_bytes(
+    files: list[bytes], options: dict[str, Any], shaping: dict[str, Any] | None, *, limits: Limits
+) -> bytes:
+    """`read_table` for a child process: JSON in, and the stored form out."""
+    return read_table(files, ReadOptions(**options), limits, None if shaping is None else Shaping(**shaping)).to_bytes()
 
 
 def _read(files: list[bytes], options: ReadOptions, limits: Limits) -> RawTable:

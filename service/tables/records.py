@@ -11,7 +11,7 @@ from service.tables.assembly import RawColumn, RawTable, assemble
 from service.tables.limits import Limits
 from service.tables.options import ReadOptions
 from service.tables.table import Reading, Table
-from tvcm_engine.errors import InputError, refusal
+from tvcm_engine.errors import InputError, Problem, refusal
 
 _FORMS = "Send an object with a list for each column, or a list with an object for each row."
 
@@ -35,7 +35,8 @@ def json_columns(data: Any, limits: Limits, *, inline: bool = False) -> list[Raw
     kinds = {name: set(map(type, cells)) - {NoneType} for name, cells in columns.items()}
     # Some exporters quote every cell, and then quotes say nothing about a column's type.
     typed = any(kind & {int, float} for kind in kinds.values())
-    result, problems = [], []
+    result = []
+    problems: list[Problem] = []
     for name, cells in columns.items():
         try:
             values = _series(name, cells, kinds[name], inline)

@@ -1,0 +1,1 @@
+"""Data sets: tables that are stored once and fitted many times."""

@@ -1,0 +1,60 @@
+"""Takes an upload off the connection. Past a megabyte it goes to a file with no name, which no crash leaves behind."""
+
+from collections.abc import AsyncIterator
+from contextlib import ExitStack, asynccontextmanager
+from tempfile import SpooledTemporaryFile
+from typing import IO, Any, get_origin
+
+from starlette.datastructures import FormData, UploadFile
+from starlette.formparsers import MultiPartException, MultiPartParser
+from starlette.requests import Request
+
+from service.datasets.schemas import UploadOptions
+from service.validation import validate
+from tvcm_engine.errors import refusal
+
+_MAX_FILES = 1_000
+_FILE_FIELD = "file"
+
+
+@asynccontextmanager
+async def receive(request: Request, options: UploadOptions) -> AsyncIterator[tuple[list[IO[bytes]], UploadOptions]]:
+    """The files of a request, and its options with any form fields added."""
+    with ExitStack() as stack:
+        if not request.headers.get("content-type", "").lower().startswith("multipart/form-data"):
+            body = UploadFile(stack.enter_context(SpooledTemporaryFile(MultiPartParser.spool_max_size)))  # type: ignore[arg-type]
+            async for chunk in request.stream():
+                await body.write(chunk)
+            yield [body.file], options
+            return
+        form = await _parse_form(request)
+        files: list[IO[bytes]] = [
+            stack.enter_context(part.file) for _, part in form.multi_items() if isinstance(part, UploadFile)
+        ]
+        if not files:
+            message = (
+                f"The form has no file. Send it as a part with a file name, as `curl -F {_FILE_FIELD}=@data.csv` does."
+            )
+            raise refusal("empty_file", message, field=_FILE_FIELD)
+        yield files, validate(UploadOptions, options.model_dump(exclude_unset=True) | _fields(form))
+
+
+async def _parse_form(request: Request) -> FormData:
+    try:
+        return await MultiPartParser(request.headers, request.stream(), max_files=_MAX_FILES).parse()
+    except MultiPartException:
+        message = (
+            f"The multipart form is malformed, or has more than {_MAX_FILES:,} files or a field over 1 MB. Give each "
+            "file a file name, or send the file itself as the body."
+        )
+        raise refusal("invalid_form", message) from None
+
+
+def _fields(form: FormData) -> dict[str, Any]:
+    fields: dict[str, Any] = {}
+    for name, value in form.multi_items():
+        if isinstance(value, str):
+            known = UploadOptions.model_fields.get(name)
+            repeats = known is not None and get_origin(known.annotation) is list
+            fields[name] = [*fields.get(name, []), value] if repeats else value
+    return fields

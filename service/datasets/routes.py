@@ -1,0 +1,121 @@
+"""Uploading, reading, listing and deleting data sets."""
+
+import asyncio
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from typing import IO, Annotated, Any
+
+from fastapi import APIRouter, FastAPI, Query, Request, Response
+
+from service import problems
+from service.context import Services
+from service.datasets.receiving import receive
+from service.datasets.schemas import Dataset, DatasetPage, UploadOptions
+from service.dependencies import OwnerDep, ServicesDep
+from service.paging import PageDep
+from service.tables import ReadOptions, Shaping, Table
+from service.tables.isolation import submit, warm_readers
+from service.tables.reading import read_to_bytes
+from service.validation import parse_json, validate
+from tvcm_engine.errors import InputError
+
+
+@asynccontextmanager
+async def _lifespan(app: FastAPI) -> AsyncIterator[None]:
+    with warm_readers():
+        yield
+
+
+router = APIRouter(prefix="/v1/datasets", tags=["datasets"], lifespan=_lifespan)
+
+_FILE = {"type": "string", "format": "binary"}
+_BODY = {
+    "required": True,
+    "description": "The file itself, with any content type; or a form with one file, or several that belong together.",
+    "content": {
+        "application/octet-stream": {"schema": _FILE},
+        "multipart/form-data": {"schema": {"type": "object", "properties": {"file": _FILE}, "required": ["file"]}},
+    },
+}
+_CREATED: dict[int | str, dict[str, Any]] = {
+    201: {
+        "description": "The table is stored.",
+        "headers": {"Location": {"description": "The data set's path.", "schema": {"type": "string"}}},
+    }
+}
+
+
+def _shaping(options: UploadOptions) -> dict[str, Any] | None:
+    if options.shaping is None:
+        return None
+    try:
+        return validate(Shaping, parse_json(options.shaping.encode())).model_dump(exclude_defaults=True)
+    except InputError as error:
+        raise InputError(
+            problem.model_copy(
+                update={
+                    "field": ".".join(filter(None, ["shaping", problem.field])),
+                    "message": problem.message.replace("The body", "`shaping`"),
+                }
+            )
+            for problem in error.problems
+        ) from None
+
+
+async def _read(services: Services, files: list[IO[bytes]], options: UploadOptions) -> bytes:
+    reading = options.model_dump(include=set(ReadOptions.model_fields))
+    work = submit(read_to_bytes, files, reading, _shaping(options), limits=services.limits)
+    result = asyncio.wrap_future(work)
+    await asyncio.wait([result], timeout=services.settings.max_queue_seconds)
+    if work.cancel():  # which succeeds only while it is still waiting for a reader
+        raise problems.overloaded("files being read at once")
+    return await result
+
+
+def _store(services: Services, owner: str, content: bytes, name: str | None) -> Dataset:
+    table = Table.from_bytes(content)
+    record = services.store.datasets.add(owner, {"name": name, **table.description.model_dump(mode="json")}, content)
+    services.cache.put(record.id, "table", table, len(content))
+    return Dataset.of(record)
+
+
+@router.post("", status_code=201, responses=_CREATED, openapi_extra={"requestBody": _BODY})
+async def upload_dataset(
+    request: Request,
+    response: Response,
+    services: ServicesDep,
+    owner: OwnerDep,
+    options: Annotated[UploadOptions, Query()],
+) -> Dataset:
+    """Store a table. Its format is recognised from its content, and the reply tells each guess that was made."""
+    async with receive(request, options) as (files, options):
+        content = await _read(services, files, options)
+    dataset = await services.heavy(_store, services, owner, content, options.name)
+    response.headers["Location"] = f"{request.scope.get('root_path', '')}{router.prefix}/{dataset.id}"
+    return dataset
+
+
+@router.get("")
+async def list_datasets(services: ServicesDep, owner: OwnerDep, page: PageDep) -> DatasetPage:
+    """List your data sets, newest first."""
+
+    def find() -> DatasetPage:
+        records, cursor = page.split(services.store.datasets.list(owner, after=page.after, limit=page.limit + 1))
+        return DatasetPage(items=[Dataset.of(record) for record in records], next_cursor=cursor)
+
+    return await services.light(find)
+
+
+@router.get("/{dataset_id}")
+async def get_dataset(dataset_id: str, services: ServicesDep, owner: OwnerDep) -> Dataset:
+    """Describe a data set. Its rows are never served."""
+    record = await services.light(services.store.datasets.get, owner, dataset_id)
+    if record is None:
+        raise problems.not_found("data set")
+    return Dataset.of(record)
+
+
+@router.delete("/{dataset_id}", status_code=204)
+async def delete_dataset(dataset_id: str, services: ServicesDep, owner: OwnerDep) -> None:
+    """Remove a data set's rows for good. Finished fits still serve their curves."""
+    await services.delete_dataset(owner, dataset_id)
