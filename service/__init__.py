@@ -1,0 +1,1 @@
+"""HTTP, file readers, plots and the `tvcm` command."""

@@ -1,0 +1,13 @@
+"""Runs stored fits: one function, `job.run_job`, driven by the embedded process pool or by Celery."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class JobSettings:
+    """What a process that runs fits must know."""
+
+    database: str
+    lease_seconds: float
+    time_limit_seconds: float
+    log_level: str

@@ -1,0 +1,64 @@
+"""Who may call. Once there has been a key, keys decide; until then, only this machine's own programs get in."""
+
+import functools
+import ipaddress
+from collections.abc import Mapping
+from urllib.parse import urlsplit
+
+from service.context import Services
+from service.problems import ProblemError
+from tvcm_store import ANONYMOUS, Caller
+
+
+def is_loopback(host: str) -> bool:
+    """Whether a name or an address means this machine without asking DNS, whose answer an outsider may control."""
+    try:
+        return host.lower().removesuffix(".") == "localhost" or ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return False
+
+
+def _authority(url: str) -> tuple[str, int | None]:
+    try:
+        parts = urlsplit(url)
+        return "" if parts.username is not None else parts.hostname or "", parts.port
+    except ValueError:
+        return "", None
+
+
+@functools.lru_cache(maxsize=64)
+def _foreign_header(host: str, origin: str | None, any_host: bool) -> str | None:
+    """`Host` stops DNS rebinding; `Origin` stops another site's page from posting through a visitor's browser."""
+    name, port = _authority(f"//{host}")
+    if not any_host and not is_loopback(name):
+        return "Host"
+    if origin is not None:
+        origin_name, origin_port = _authority(origin)
+        same_machine = origin_name == name or (is_loopback(origin_name) and is_loopback(name))
+        if not (origin_name and same_machine and origin_port == port):
+            return "Origin"
+    return None
+
+
+async def admit(services: Services, headers: Mapping[str, str], *, needs_key: bool) -> Caller | None:
+    """Refuse the request, or return its caller; None on a route that needs no key."""
+    foreign = _foreign_header(headers.get("host", ""), headers.get("origin"), services.settings.allow_anonymous)
+    if not needs_key and not foreign:
+        return None
+    scheme, _, secret = headers.get("authorization", "").partition(" ")
+    secret = secret.strip() if scheme.lower() == "bearer" else ""
+    caller = None
+    # An outage of the database must not fail the health checks of a service that is known to have keys.
+    if needs_key or not services.has_keys:
+        caller = await services.readings.get(services.store.keys.identify, secret)
+        services.has_keys = caller != ANONYMOUS
+    if foreign and not services.has_keys:
+        message = (
+            f"A service without API keys refuses a foreign `{foreign}` header: call it at 127.0.0.1 or localhost, "
+            "or make a key with `tvcm keys create`."
+        )
+        raise ProblemError(403, f"foreign_{foreign.lower()}", message)
+    if needs_key and caller is None:
+        message = "Send a valid API key as `Authorization: Bearer KEY`. The operator makes one with `tvcm keys create`."
+        raise ProblemError(401, "unauthorized", message, headers={"WWW-Authenticate": "Bearer"})
+    return caller if needs_key else None

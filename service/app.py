@@ -1,0 +1,102 @@
+"""The application."""
+
+import functools
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, closing
+from typing import Any, NoReturn
+
+from fastapi import FastAPI, Request
+from fastapi.exceptions import RequestValidationError
+from fastapi.responses import RedirectResponse
+from fastapi_offline import FastAPIOffline
+from starlette.exceptions import HTTPException
+from starlette.routing import compile_path
+
+import tvcm_engine
+from service import health
+from service.context import Services
+from service.contract import complete
+from service.datasets import routes as datasets
+from service.fits import routes as fits
+from service.gateway import STATIC_PATH, Gateway
+from service.problems import ProblemError
+from service.settings import Settings
+from service.upkeep import upkeep
+from service.validation import describe
+from tvcm_store import Store
+from worker.fitting import use_one_thread
+
+_ROUTERS = [
+    health.router,
+    datasets.router,
+    fits.router,
+]
+_DESCRIPTION = (
+    "Fits time-varying coefficient models to longitudinal data. Post data and a model to `/v1/fits`, then read each "
+    "coefficient's curve β(t) on any grid from `/v1/fits/{fit_id}/coefficients`."
+)
+
+
+async def _refuse_parameters(request: Request, error: Exception) -> NoReturn:
+    assert isinstance(error, RequestValidationError)
+    raise tvcm_engine.InputError(describe(((one["loc"][1:], one) for one in error.errors()), known=[]))
+
+
+async def _refuse_route(request: Request, error: Exception) -> NoReturn:
+    assert isinstance(error, HTTPException)
+    if error.status_code == 405:
+        # Starlette names only the methods of the first route that has this path.
+        path = request.scope["path"].removeprefix(request.scope.get("root_path", ""))
+        paths = request.app.openapi()["paths"]
+        methods = [method for pattern in paths if compile_path(pattern)[0].match(path) for method in paths[pattern]]
+        allowed = ", ".join(methods or ["get"]).upper()
+        raise ProblemError(405, "method_not_allowed", f"This path takes {allowed}.", headers={"Allow": allowed})
+    if error.status_code == 404:
+        raise ProblemError(404, "not_found", "There is no such route: /docs lists them.")
+    raise ProblemError(error.status_code, "bad_request", "The request is malformed: /docs shows its form.")
+
+
+async def _to_docs(request: Request) -> RedirectResponse:
+    return RedirectResponse("docs")
+
+
+def create_app(settings: Settings) -> FastAPI:
+    """Build the application. It opens the store and starts its runner when it is served."""
+
+    @asynccontextmanager
+    async def lifespan(app: FastAPI) -> AsyncIterator[None]:
+        use_one_thread()
+        with closing(Store(settings.database)) as store:
+            store.migrate()
+            with closing(Services(settings, store)) as services, upkeep(services):
+                app.state.services = services
+                yield
+
+    app = FastAPIOffline(
+        title="tvcm",
+        version=tvcm_engine.__version__,
+        description=_DESCRIPTION,
+        lifespan=lifespan,
+        redoc_url=None,
+        static_url=STATIC_PATH,
+        redirect_slashes=False,
+        generate_unique_id_function=lambda route: route.name,
+        separate_input_output_schemas=False,
+        # Without `validatorUrl` the page would send the specification's address to an outside host.
+        swagger_ui_parameters={"validatorUrl": None, "tryItOutEnabled": True},
+        # FastAPI's own telemetry can record bodies and parameters, which are patient data.
+        telemetry={"tracing": False, "metrics": False, "logs": False, "auto_configure": False},
+        exception_handlers={RequestValidationError: _refuse_parameters, HTTPException: _refuse_route},
+    )
+    app.add_middleware(Gateway, settings=settings)
+    for router in _ROUTERS:
+        app.include_router(router)
+    app.add_route("/", _to_docs, include_in_schema=False)
+    generate = app.openapi
+
+    @functools.cache
+    def specification() -> dict[str, Any]:
+        return complete(generate())
+
+    app.openapi = specification  # type: ignore[method-assign]
+    return app

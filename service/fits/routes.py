@@ -1,0 +1,118 @@
+"""Making, reading, listing, cancelling and deleting fits."""
+
+from contextlib import suppress
+from typing import Annotated, Any
+
+from fastapi import APIRouter, Header, Query, Request, Response
+
+from service import problems
+from service.bodies import json_body
+from service.dependencies import OwnerDep, ServicesDep
+from service.fits import creation
+from service.fits.example import example_request
+from service.fits.preferences import PreferencesDep, wait
+from service.fits.schemas import FitPage, FitRequest, FitResource
+from service.paging import PageDep
+from tvcm_store import FitRecord, Status, StoreUnavailableError
+
+router = APIRouter(prefix="/v1/fits", tags=["fits"])
+
+_LOCATION = {"Location": {"description": "The fit's path.", "schema": {"type": "string"}}}
+_CREATED: dict[int | str, dict[str, Any]] = {
+    201: {"description": "The fit has ended.", "headers": _LOCATION},
+    202: {
+        "description": "The fit is queued or running.",
+        "model": FitResource,
+        "headers": _LOCATION | problems.retry_after_header(),
+    },
+}
+IdempotencyKey = Annotated[
+    str | None,
+    Header(
+        alias="Idempotency-Key",
+        min_length=1,
+        max_length=255,
+        description="A retry with the same key and body returns the same fit. Another body is refused.",
+    ),
+]
+
+
+def _found(fit: FitRecord | None) -> FitRecord:
+    if fit is None:
+        raise problems.not_found("fit")
+    return fit
+
+
+def _reply(fit: FitRecord, status: int, headers: dict[str, str]) -> Response:
+    headers = headers if fit.ended else headers | problems.RETRY_SOON
+    return Response(FitResource.of(fit).model_dump_json(), status, headers, "application/json")
+
+
+@router.post(
+    "",
+    status_code=201,
+    response_model=FitResource,
+    responses=_CREATED | problems.responses(404, 409, 429),
+    openapi_extra=json_body(FitRequest, example_request()),
+)
+async def create_fit(
+    request: Request,
+    services: ServicesDep,
+    owner: OwnerDep,
+    preferences: PreferencesDep,
+    idempotency_key: IdempotencyKey = None,
+) -> Response:
+    """Fit a model. Small `wls` and `variational` fits are made at once; all others are queued."""
+    body = b"".join([chunk async for chunk in request.stream()])
+    fit = await services.heavy(creation.create, services, owner, body, idempotency_key, queued=preferences.queued)
+    del body
+    request.scope["tvcm.audit"] = {"resource": f"fits/{fit.id}", "dataset": fit.dataset_id}
+    # The fit is accepted, so the caller must learn its id even if the database goes away meanwhile.
+    with suppress(StoreUnavailableError):
+        fit = await wait(services, request, fit, preferences.deadline)
+    location = {"Location": f"{request.scope.get('root_path', '')}{router.prefix}/{fit.id}"}
+    return _reply(fit, 201 if fit.ended else 202, location | preferences.applied)
+
+
+@router.get("")
+async def list_fits(
+    services: ServicesDep,
+    owner: OwnerDep,
+    page: PageDep,
+    status: Annotated[Status | None, Query(description="Only fits with this status.")] = None,
+) -> FitPage:
+    """List your fits, newest first."""
+
+    def read() -> FitPage:
+        fits, cursor = page.split(
+            services.store.fits.list(owner, status=status, after=page.after, limit=page.limit + 1)
+        )
+        return FitPage(items=[FitResource.of(fit) for fit in fits], next_cursor=cursor)
+
+    return await services.light(read)
+
+
+@router.get("/{fit_id}", response_model=FitResource)
+async def get_fit(
+    request: Request, services: ServicesDep, owner: OwnerDep, preferences: PreferencesDep, fit_id: str
+) -> Response:
+    """Read a fit's status, and its result once it has succeeded."""
+    fit = _found(await services.light(services.store.fits.get, owner, fit_id))
+    return _reply(await wait(services, request, fit, preferences.deadline), 200, preferences.applied)
+
+
+@router.post("/{fit_id}/cancel", responses=problems.responses(409))
+async def cancel_fit(services: ServicesDep, owner: OwnerDep, fit_id: str) -> FitResource:
+    """Cancel a queued or running fit, and free its worker. Cancelling again changes nothing."""
+    fit = _found(await services.light(services.store.fits.cancel, owner, fit_id))
+    if fit.status != "cancelled":
+        raise problems.ProblemError(409, "fit_ended", f"The fit has {fit.status} already: delete it instead.")
+    return FitResource.of(fit)
+
+
+@router.delete("/{fit_id}", status_code=204)
+async def delete_fit(services: ServicesDep, owner: OwnerDep, fit_id: str) -> None:
+    """Delete a fit with its inline data. If it is running, it stops."""
+    if not await services.light(services.store.fits.delete, owner, fit_id):
+        raise problems.not_found("fit")
+    services.cache.evict(fit_id)

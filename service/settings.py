@@ -1,0 +1,72 @@
+"""Every setting. Each is read from the variable `TVCM_` + its name; docs/operations.md describes them."""
+
+import os
+from pathlib import Path
+from typing import Annotated, Literal
+
+from pydantic import BeforeValidator, Field, PositiveInt, field_validator
+from pydantic_settings import BaseSettings, SettingsConfigDict
+
+from worker import JobSettings
+
+Seconds = Annotated[float, Field(gt=0, le=1e9)]
+LogLevel = Annotated[Literal["debug", "info", "warning", "error"], BeforeValidator(str.lower)]
+
+
+def _default_workers() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, 4)
+
+
+class Settings(BaseSettings):
+    """The settings of `tvcm serve`, `tvcm worker` and `tvcm keys`."""
+
+    model_config = SettingsConfigDict(env_prefix="TVCM_", env_ignore_empty=True, frozen=True, hide_input_in_errors=True)
+
+    host: str = "127.0.0.1"
+    port: int = Field(8000, ge=0, le=65535)
+    allow_anonymous: bool = False
+    root_path: str = ""
+    data_dir: Path = Path("tvcm-data")
+    database_url: str | None = Field(None, repr=False)
+    broker_url: str | None = Field(None, repr=False)
+    workers: PositiveInt = Field(default_factory=_default_workers)
+    log_level: LogLevel = "info"
+    retention_days: Seconds | None = None
+
+    max_body_bytes: PositiveInt = 256 * 2**20
+    max_unfinished_fits: PositiveInt = 100
+    max_concurrent_work: PositiveInt = 4
+    max_queue_seconds: Seconds = 30
+    max_wait_seconds: Seconds = 300
+    max_silence_seconds: Seconds = 60
+    cache_bytes: int = Field(256 * 2**20, ge=0)
+    # None leaves the readers' own default. Importing it here would load polars into every command.
+    max_rows: PositiveInt | None = None
+    max_columns: PositiveInt | None = None
+    max_unpacked_bytes: PositiveInt | None = None
+    max_read_seconds: Seconds | None = None
+    max_read_memory_bytes: PositiveInt | None = None
+
+    inline_seconds: float = Field(3, ge=0)
+    time_limit_seconds: Seconds = 3600
+    lease_seconds: Seconds = 15
+    sweep_seconds: Seconds = 1
+    shutdown_seconds: float = Field(5, ge=0)
+
+    @field_validator("broker_url")
+    @classmethod
+    def _check_broker(cls, url: str | None) -> str | None:
+        if url is not None and not url.startswith(("redis://", "rediss://")):
+            raise ValueError("it must start with redis:// or rediss://")
+        return url
+
+    @property
+    def database(self) -> str:
+        """The database's URL, or else the path of the SQLite file."""
+        return self.database_url or str(self.data_dir.absolute() / "tvcm.sqlite3")
+
+    @property
+    def for_jobs(self) -> JobSettings:
+        """The part that a process which runs fits needs."""
+        return JobSettings(self.database, self.lease_seconds, self.time_limit_seconds, self.log_level)

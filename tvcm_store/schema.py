@@ -1,0 +1,112 @@
+"""The tables. Times are seconds since 1970 by the database's clock. A change here needs a migration."""
+
+import json
+from typing import Any
+
+from sqlalchemy import (
+    BigInteger,
+    Column,
+    Dialect,
+    Double,
+    ForeignKey,
+    Index,
+    Integer,
+    LargeBinary,
+    MetaData,
+    Table,
+    Text,
+    TypeDecorator,
+)
+
+
+class AsciiJson(TypeDecorator[Any]):
+    """JSON with everything outside ASCII escaped: PostgreSQL refuses a bare NUL or a lone surrogate."""
+
+    impl = Text
+    cache_ok = True
+
+    def process_bind_param(self, value: Any, dialect: Dialect) -> str | None:
+        return None if value is None else json.dumps(value, separators=(",", ":"))
+
+    def process_result_value(self, value: str | None, dialect: Dialect) -> Any:
+        return None if value is None else json.loads(value)
+
+
+metadata = MetaData()
+
+
+def _chunks(name: str, parent: str) -> Table:
+    return Table(
+        name,
+        metadata,
+        Column("parent_id", Text, ForeignKey(f"{parent}.id", ondelete="CASCADE"), primary_key=True),
+        Column("position", Integer, primary_key=True),
+        Column("content", LargeBinary, nullable=False),
+    )
+
+
+keys = Table(
+    "keys",
+    metadata,
+    Column("id", Text, primary_key=True),
+    Column("owner", Text, nullable=False),
+    Column("digest", Text, nullable=False),
+    Column("created_at", Double, nullable=False),
+    Column("revoked_at", Double),
+    Index("keys_by_digest", "digest", unique=True),
+)
+
+datasets = Table(
+    "datasets",
+    metadata,
+    Column("id", Text, primary_key=True),
+    Column("owner", Text, nullable=False),
+    Column("created_at", Double, nullable=False),
+    Column("description", AsciiJson, nullable=False),
+    Index("datasets_by_owner", "owner", "created_at", "id"),
+)
+
+fits = Table(
+    "fits",
+    metadata,
+    Column("id", Text, primary_key=True),
+    Column("owner", Text, nullable=False),
+    Column("status", Text, nullable=False),
+    Column("created_at", Double, nullable=False),
+    Column("started_at", Double),
+    Column("finished_at", Double),
+    Column("progress", Double, nullable=False),
+    Column("attempts", Integer, nullable=False),
+    Column("holder", Text),  # names the running attempt; only it may write a result
+    Column("lease_ends_at", Double),
+    Column("idempotency_key", Text),
+    Column("fingerprint", Text),  # of the request that first used the idempotency key
+    Column("method", Text, nullable=False),
+    Column("dataset_id", Text),  # no foreign key: a fit outlives its data set
+    Column("data_digest", Text, nullable=False),
+    Column("engine_version", Text, nullable=False),
+    Column("specification", AsciiJson, nullable=False),
+    Column("shaping", AsciiJson, nullable=False),
+    Column("warnings", AsciiJson, nullable=False),
+    Column("error", AsciiJson),
+    Column("summary", AsciiJson),
+    Index("fits_by_owner", "owner", "created_at", "id"),
+    Index("fits_by_status", "status", "owner", "created_at"),
+    Index("fits_by_idempotency_key", "owner", "idempotency_key", unique=True),
+)
+
+dataset_contents = _chunks("dataset_contents", "datasets")
+fit_rows = _chunks("fit_rows", "fits")
+fit_results = _chunks("fit_results", "fits")
+
+# Kept in SQL because fits end in processes that serve no metrics, and their rows may be deleted.
+fit_totals = Table(
+    "fit_totals",
+    metadata,
+    Column("method", Text, primary_key=True),
+    Column("status", Text, primary_key=True),
+    Column("code", Text, primary_key=True),
+    Column("at_most_seconds", Double, primary_key=True),
+    Column("fits", BigInteger, nullable=False),
+    Column("seconds", Double, nullable=False),
+)

@@ -1,0 +1,60 @@
+"""The store as a whole."""
+
+import time
+
+import sqlalchemy as sa
+
+from tvcm_store import schema
+from tvcm_store.database import Database, StoreUnavailableError
+from tvcm_store.datasets import Datasets
+from tvcm_store.fits import Fits
+from tvcm_store.jobs import Jobs
+from tvcm_store.keys import Keys
+
+_EXPIRED_AT_ONCE = 100
+
+
+class Store:
+    """Every method blocks, is safe in any thread, and raises `StoreUnavailableError` when the database is away."""
+
+    def __init__(self, location: str) -> None:
+        self._database = Database(location)
+        self.datasets = Datasets(self._database)
+        self.fits = Fits(self._database)
+        self.jobs = Jobs(self._database)
+        self.keys = Keys(self._database)
+
+    def migrate(self, patience_seconds: float = 10) -> None:
+        """Bring the schema up to date, waiting a little for a database that is still starting."""
+        deadline = time.monotonic() + patience_seconds
+        while True:
+            try:
+                return self._database.migrate()
+            except StoreUnavailableError:
+                if time.monotonic() > deadline:
+                    raise
+                time.sleep(0.2)
+
+    def ping(self) -> None:
+        """Read from the database."""
+        with self._database.read() as connection:
+            connection.scalar(sa.select(schema.keys.c.id).limit(1))
+
+    def expire(self, age_seconds: float) -> list[tuple[str, str]]:
+        """Delete a batch of data sets uploaded, and of fits ended, longer ago than this. Returns each kind and id."""
+        expired: list[tuple[str, str]] = []
+        for table, column in ((schema.datasets, "created_at"), (schema.fits, "finished_at")):
+            query = sa.select(table.c.id).where(table.c[column] < self._database.now - age_seconds)
+            with self._database.read() as connection:
+                ids = list(connection.scalars(query.limit(_EXPIRED_AT_ONCE)))
+            if ids and self._database.delete(table, table.c.id.in_(ids)):
+                expired += [(table.name, one) for one in ids]
+        return expired
+
+    def scrub(self) -> None:
+        """Clear deleted rows out of SQLite's log, if that can be done without waiting."""
+        self._database.scrub(wait_seconds=0.02)
+
+    def close(self) -> None:
+        """Close every connection."""
+        self._database.close()

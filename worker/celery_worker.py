@@ -1,0 +1,61 @@
+"""The scaled-out runner's working side: `tvcm worker`."""
+
+import functools
+import math
+import os
+import time
+from multiprocessing.sharedctypes import RawValue
+
+from celery import signals
+
+from tvcm_store import Store
+from worker import JobSettings
+from worker.broker import TASK, celery_app, node_name
+from worker.fitting import use_one_thread
+from worker.job import run_job
+from worker.logs import log
+
+
+def work(broker_url: str, settings: JobSettings, *, size: int, shutdown_seconds: float) -> int:
+    """Run fits in `size` child processes until told to stop. Returns the exit status."""
+    app = celery_app(broker_url, socket_connect_timeout=5, socket_keepalive=True)
+    app.conf.update(
+        # Together these keep a busy worker from holding an id that an idle one could take. Celery is not asked to
+        # rerun a killed child's job, since it would do so without end: the sweeper counts attempts.
+        task_acks_late=True,
+        worker_prefetch_multiplier=1,
+        broker_connection_retry_on_startup=True,
+        broker_connection_max_retries=None,
+        worker_cancel_long_running_tasks_on_connection_loss=False,
+        worker_proc_alive_timeout=60,
+        worker_redirect_stdouts=False,
+    )
+    use_one_thread()
+    leave_at = RawValue("d", math.inf)  # shared with the children
+
+    @functools.cache
+    def store() -> Store:
+        """Only children call this, so each has connections of its own."""
+        return Store(settings.database)
+
+    def run_fit(fit_id: object) -> None:
+        run_job(store(), str(fit_id), settings, shutting_down=lambda: time.time() > leave_at.value)
+
+    def begin_shutdown(**_: object) -> None:
+        leave_at.value = min(leave_at.value, time.time() + shutdown_seconds)
+
+    app.task(name=TASK, shared=False)(run_fit)
+    signals.worker_shutting_down.connect(begin_shutdown, weak=False)
+    signals.worker_ready.connect(lambda **_: log("worker_ready"), weak=False)
+    signals.setup_logging.connect(lambda **_: None, weak=False)  # with a receiver, Celery leaves logging alone
+    worker = app.Worker(
+        hostname=node_name(os.getpid()),
+        pool_cls="prefork",
+        concurrency=size,
+        quiet=True,
+        without_gossip=True,
+        without_heartbeat=True,
+        without_mingle=True,
+    )
+    worker.start()
+    return int(worker.exitcode or 0)
