@@ -14,6 +14,7 @@ from starlette.routing import compile_path
 
 import tvcm_engine
 from service import health
+from service.analysis import routes as analysis
 from service.context import Services
 from service.contract import complete
 from service.datasets import routes as datasets
@@ -30,6 +31,7 @@ _ROUTERS = [
     health.router,
     datasets.router,
     fits.router,
+    analysis.router,
 ]
 _DESCRIPTION = (
     "Fits time-varying coefficient models to longitudinal data. Post data and a model to `/v1/fits`, then read each "

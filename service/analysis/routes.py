@@ -1,0 +1,134 @@
+"""Curves, tests, contrasts, predictions, diagnostics and draws, as JSON or CSV."""
+
+from collections.abc import Callable
+from typing import Any
+
+from fastapi import APIRouter, Request, Response
+
+from service import problems
+from service.analysis.negotiation import CSV, JSON, negotiate
+from service.analysis.parameters import query_parameters, read_query
+from service.bodies import json_body
+from service.context import services_of
+from service.fits.finished import FinishedFit, finished_fit
+from service.reporting.tidy import Answer, to_csv
+from service.validation import Model
+from tvcm_engine import ContrastQuery, CurveQuery, DiagnosticsQuery, GridQuery, PredictionQuery, answers, specification
+from tvcm_engine.queries import Level
+
+router = APIRouter(prefix="/v1/fits/{fit_id}", tags=["questions"])
+
+_LARGEST_KEPT_BYTES = 2**20
+# Up to these sizes curves take about a millisecond, which is not worth a turn among the heavy work.
+_QUICK_VALUES, _QUICK_PARAMETERS = 2_000, 150
+
+
+class TestsQuery(specification.Request):
+    """Tests of every term. The level is that of the band whose windows are reported."""
+
+    level: Level = 0.95
+
+
+def _described(model: type[Answer], csv_example: str, extra: dict[str, Any]) -> dict[str, Any]:
+    table = {"schema": {"type": "string"}, "example": csv_example}
+    answered = {"description": "The answer: JSON, or tidy CSV with `Accept: text/csv`.", "content": {CSV: table}}
+    return {
+        "response_model": model,
+        "responses": {200: answered} | problems.responses(406, 409),
+        "openapi_extra": extra,
+    }
+
+
+def _is_quick(finished: FinishedFit, query: object) -> bool:
+    summary = finished.fit.summary
+    if not isinstance(query, CurveQuery) or summary.method != "wls" or summary.parameters > _QUICK_PARAMETERS:
+        return False
+    points = len(query.times) if query.times else query.points or 101
+    return points * len(summary.terms) <= _QUICK_VALUES
+
+
+async def _answer(
+    request: Request, fit_id: str, model: type[Model], ask: Callable[[FinishedFit, Model], Answer]
+) -> Response:
+    services, finished = services_of(request), await finished_fit(request, fit_id)
+    media_type = negotiate(request, (JSON, CSV))
+    # Diagnostics hold subjects' ids, which must go when the data set does. Other answers never change.
+    keep = request.method == "GET" and model is not DiagnosticsQuery
+    key = (model, request.scope["query_string"], media_type)
+    content: bytes | None = services.cache.get(fit_id, key) if keep else None
+    if content is None:
+        query = await read_query(request, model)
+
+        def render() -> bytes:
+            answer = ask(finished, query)
+            return to_csv(answer) if media_type == CSV else answer.model_dump_json().encode()
+
+        content = render() if media_type == JSON and _is_quick(finished, query) else await services.heavy(render)
+        if keep and len(content) <= _LARGEST_KEPT_BYTES:
+            services.cache.put(fit_id, key, content, len(content) + len(key[1]))
+    return Response(content, media_type=media_type, headers={"Vary": "Accept"})
+
+
+_CURVES = "term,time,estimate,se,lower,upper\r\narm[B],4.0,-0.63,0.11,-0.86,-0.4\r\n"
+_DRAWS = "term,chain,draw,time,value,sigma_squared\r\narm[B],1,1,4.0,-0.58,0.00052\r\n"
+_TESTS = (
+    "term,joint,zero_statistic,zero_p_value,constant_statistic,constant_p_value,windows\r\n"
+    "arm[B],false,3.9,0.003,3.1,0.02,negative from 1.4 to 12\r\n"
+)
+_CONTRAST = _CURVES.replace("arm[B]", "contrast")
+_PREDICTIONS = "row,time,estimate,se,lower,upper\r\n1,4.0,3.74,0.08,3.57,3.91\r\n"
+_DIAGNOSTICS = "figure,start,stop,subject,value\r\naic,,,,27.4\r\nresidual_mean,4.0,4.0,,-0.02\r\n"
+# These run as they stand on the example of POST /v1/fits.
+_TIMES = {"times": [0, 4, 12]}
+_PROFILES = {"first": {"arm": "B"}, "second": {"arm": "A"}, "window": [4, 12]} | _TIMES
+_NEW_ROWS = {"data": [{"week": 4, "arm": "A"}, {"week": 4, "arm": "B"}]}
+
+
+@router.get("/coefficients", **_described(answers.Curves, _CURVES, query_parameters(CurveQuery)))
+async def get_coefficients(request: Request, fit_id: str) -> Response:
+    """Read every coefficient's curve β(t), or a derivative, with pointwise intervals or a simultaneous band."""
+    return await _answer(request, fit_id, CurveQuery, lambda finished, query: finished.fit.coefficients(query))
+
+
+@router.post("/coefficients", **_described(answers.Curves, _CURVES, json_body(CurveQuery, _TIMES)))
+async def query_coefficients(request: Request, fit_id: str) -> Response:
+    """Read the curves, with the query as a body: for long lists of times."""
+    return await get_coefficients(request, fit_id)
+
+
+@router.get("/tests", **_described(answers.Tests, _TESTS, query_parameters(TestsQuery)))
+async def get_tests(request: Request, fit_id: str) -> Response:
+    """Test that each term is zero and that it is constant, and find when its simultaneous band excludes zero."""
+    return await _answer(request, fit_id, TestsQuery, lambda finished, query: finished.fit.tests(query.level))
+
+
+@router.post("/contrasts", **_described(answers.Contrast, _CONTRAST, json_body(ContrastQuery, _PROFILES)))
+async def query_contrast(request: Request, fit_id: str) -> Response:
+    """Estimate and test the difference between two covariate profiles, such as arm B minus arm C."""
+    return await _answer(request, fit_id, ContrastQuery, lambda finished, query: finished.fit.contrast(query))
+
+
+@router.post("/predictions", **_described(answers.Predictions, _PREDICTIONS, json_body(PredictionQuery, _NEW_ROWS)))
+async def query_predictions(request: Request, fit_id: str) -> Response:
+    """Predict the response at new rows: the mean, a new measurement, or one patient's own course."""
+    return await _answer(request, fit_id, PredictionQuery, lambda finished, query: finished.fit.predictions(query))
+
+
+@router.get("/diagnostics", **_described(answers.Diagnostics, _DIAGNOSTICS, query_parameters(DiagnosticsQuery)))
+async def get_diagnostics(request: Request, fit_id: str) -> Response:
+    """Check the fit: residuals and attendance over time, influential subjects, criteria, and cross-validation."""
+    return await _answer(
+        request, fit_id, DiagnosticsQuery, lambda finished, query: finished.fit.diagnostics(query, finished.study())
+    )
+
+
+@router.get("/draws", **_described(answers.Draws, _DRAWS, query_parameters(GridQuery)))
+async def get_draws(request: Request, fit_id: str) -> Response:
+    """Export each curve's posterior draws or bootstrap replicates. A `wls` fit has none."""
+    return await _answer(request, fit_id, GridQuery, lambda finished, query: finished.fit.draws(query))
+
+
+@router.post("/draws", **_described(answers.Draws, _DRAWS, json_body(GridQuery, _TIMES)))
+async def query_draws(request: Request, fit_id: str) -> Response:
+    """Export the draws, with the query as a body."""
+    return await get_draws(request, fit_id)
