@@ -110,6 +110,7 @@ def _conventions(raw: RawTable, options: ReadOptions) -> Conventions:
         decimal_seen=marks.pop() if len(marks) == 1 else None,
         date_order_seen=orders.pop() if len(orders) == 1 else None,
         grouping_points="never" if separator is None else "likely" if separator == ";" else "if_seen",
+        default_missing=options.default_missing,
     ).overridden(options)
 
 
@@ -132,7 +133,7 @@ def _typed(
     present = without(cells, cells.is_in(MISSING_MARKERS)) if options.default_missing else cells
     variable = variable.changed(present)
     if wanted == "text":
-        variable = variable.changed(type="text", numerals=present.cast(pl.Float64, strict=False).count() > 0)
+        variable = variable.changed(type="text", verbatim=True)
     elif not present.count():
         return variable.changed(cells if column.declared_text else present, type="text")
     elif wanted:
@@ -140,15 +141,13 @@ def _typed(
         if problem := variable.traits.problem:
             raise InputError([problem.model_copy(update={"field": "types"})])
     else:
-        variable = infer(variable, conventions, rows, weak_markers=options.default_missing)
+        variable = infer(variable, conventions, rows)
         settled = variable.traits.type in ("number", "boolean") and variable.values.count() == present.count() > 0
         if column.declared_text and settled and not variable.traits.notices:
-            variable = variable.changed(
-                present, type="text", numerals=variable.traits.type == "number", respelled=False
-            )
+            variable = variable.changed(present, type="text", verbatim=True, respelled=False)
     if variable.traits.type != "text":
         return _without_codes(variable, options)
-    if column.declared_text and not variable.traits.numerals and present.null_count() > cells.null_count():
+    if column.declared_text and not variable.traits.verbatim and present.null_count() > cells.null_count():
         message = (
             f"Column `{column.name}` has text that often means missing, in {{rows}}. It was kept as a category, since "
             "this format has a missing value of its own. Use that, or list the text in the upload's `missing_values`."
@@ -181,7 +180,7 @@ def _native(variable: Variable) -> Variable:
     if dtype.is_integer() or (isinstance(dtype, pl.Decimal) and not dtype.scale):
         whole = values.cast(pl.Int64, strict=False)
         if whole.null_count() > values.null_count():
-            return variable.changed(values.cast(pl.String), type="text", numerals=True)
+            return variable.changed(values.cast(pl.String), type="text", verbatim=True)
         values = whole
     else:
         # By way of its shortest text, a single-precision 0.1 stays 0.1, so filters and labels find it.

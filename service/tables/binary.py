@@ -52,12 +52,18 @@ def read_parquet(content: bytes, limits: Limits) -> RawTable:
         # The footer gives no true size for text, which dictionaries and runs shrink at will: add it up on the way.
         size, batches = 0, []
         for batch in scan.collect_batches(chunk_size=max(1, 500_000 // max(width, 1))):
-            size += int(batch.estimated_size())
+            size += sum(map(_unpacked_size, batch))
             limits.check_unpacked(size)
             batches.append(batch)
         frame = pl.concat(batches) if batches else pl.DataFrame()
     columns = [RawColumn(column.name.strip(), column.alias(""), declared_text=True) for column in frame]
     return RawTable(columns, Reading(format="parquet"))
+
+
+def _unpacked_size(column: pl.Series) -> int:
+    if column.dtype in (pl.String, pl.Categorical, pl.Enum):
+        return int(column.alias("").cast(pl.String).str.len_bytes().cast(pl.Int64).sum())
+    return int(column.estimated_size())
 
 
 def read_workbook(content: bytes, options: ReadOptions, limits: Limits) -> RawTable:

@@ -13,6 +13,7 @@ MISSING_MARKERS = sorted({form for marker in _MARKERS for form in (marker, marke
 # These may name a category or a sign, so they mean missing only among numbers and dates.
 _WEAK_MARKERS = r"^(?:None|[-–—]{1,3}|\.[A-Za-z_]|#DIV/0!|#VALUE!|#NUM!|#REF!|#NAME\?)$"
 VALUE = f"^(?:{NUMBER}|{DATE})$|{CENSORED}"
+_AMOUNT = rf"^(?:\p{{Sc}} ?{NUMBER}|{NUMBER}(?: ?[%‰°\p{{Sc}}][CF]?| [\p{{L}}/]+[23²³]?))$"
 _BOOLEAN = "^(?i:true|false)$"
 _INVISIBLE = " \t\r\n\u00a0\u2009\u202f\u200b\u3000\ufeff"
 _SETTLE = "in the upload or the fit request"
@@ -35,16 +36,16 @@ def sample(cells: pl.Series) -> pl.Series:
     return present.gather_every(len(present) // 1000 | 1)
 
 
-def infer(variable: Variable, conventions: Conventions, rows: pl.Series, *, weak_markers: bool = True) -> Variable:
+def infer(variable: Variable, conventions: Conventions, rows: pl.Series) -> Variable:
     """Type a column of trimmed text. A column that is only mostly numbers or dates becomes `mixed`."""
     text = variable.changed(type="text", problem=None)
     cells = variable.values
     if (plain := read_plain(cells, conventions)) is not None:
-        return _checked_numbers(text, plain)
+        return _checked_numbers(text, text.changed(plain, type="number"))
     glimpse = sample(cells)
     if glimpse.str.contains(_BOOLEAN).all() and cells.str.contains(_BOOLEAN).all():
         return convert(text, "boolean", conventions, rows)
-    if weak_markers:
+    if conventions.default_missing:
         glimpse = glimpse.filter(~glimpse.str.contains(_WEAK_MARKERS))
     numbers = int(glimpse.str.contains(f"^{NUMBER}$").sum())
     kindred = int(glimpse.str.contains(f"{CENSORED}|{_BOOLEAN}").sum())
@@ -55,16 +56,33 @@ def infer(variable: Variable, conventions: Conventions, rows: pl.Series, *, weak
     elif 2 * (numbers + kindred) >= len(glimpse) and (numbers or cells.str.contains(f"^{NUMBER}$").any()):
         kind = "number"
     else:
-        return text
-    if weak_markers:
-        text = text.changed(without(cells, cells.str.contains(_WEAK_MARKERS)))
+        return _with_unit_warning(text, glimpse)
+    if conventions.default_missing and (marked := cells.str.contains(_WEAK_MARKERS)).any():
+        message = (
+            f"Column `{variable.name}` has a dash, `None`, a special missing code or a spreadsheet error in {{rows}}, "
+            "read as missing. If these are categories, upload with `types` making the column text."
+        )
+        notice = notice_at_rows("missing_assumed", message, rows.filter(marked))
+        text = text.changed(without(cells, marked)).noting(notice)
     converted = convert(text, kind, conventions, rows)
-    return _checked_numbers(text, converted.values, converted) if converted.traits.type == "number" else converted
+    return _checked_numbers(text, converted) if converted.traits.type == "number" else converted
+
+
+def _with_unit_warning(text: Variable, glimpse: pl.Series) -> Variable:
+    """A few doses such as 10 mg are categories; many distinct amounts are measurements."""
+    amounts = glimpse.filter(glimpse.str.contains(_AMOUNT))
+    if 2 * len(amounts) <= len(glimpse) or amounts.n_unique() <= 6:
+        return text
+    message = (
+        f"Column `{text.name}` holds numbers with a unit or a sign such as %, and was read as text. To use it as "
+        "numbers, take the unit out of its cells."
+    )
+    return text.noting(Notice(code="numbers_with_units", message=message))
 
 
 def convert(variable: Variable, kind: ColumnType, conventions: Conventions, rows: pl.Series) -> Variable:
     """Read a column of trimmed text as one type. If a cell resists, the text is kept, with the problem."""
-    variable = variable.changed(numerals=False, problem=None)
+    variable = variable.changed(verbatim=False, problem=None)
     if kind == "number":
         return _to_numbers(variable, conventions, rows)
     if kind in ("date", "timestamp"):
@@ -85,15 +103,16 @@ def _unsettled(variable: Variable, kind: ColumnType, code: str, message: str, ro
     return variable.changed(type=kind, problem=error.problems[0])
 
 
-def _checked_numbers(text: Variable, values: pl.Series, converted: Variable | None = None) -> Variable:
+def _checked_numbers(text: Variable, numbers: Variable) -> Variable:
     """Keep identifiers as text where numbers would merge them: 007 and 7, or more digits than a float holds."""
-    cells = text.values
+    cells, values = text.values, numbers.values
     whole = values.dtype == pl.Int64
     padded = cells.str.contains("^[-+]?0[0-9]+$" if whole else "^[-+]?(?:0[0-9]+|[0-9]{16,})$").any()
     if padded and (whole or cells.str.contains("^[-+]?[0-9]+$").all()):
-        return text.changed(numerals=True)
-    respelled = not whole and values.drop_nulls().n_unique() < cells.filter(values.is_not_null()).n_unique()
-    return (converted or text).changed(values, type="number", respelled=respelled)
+        return text.changed(verbatim=True)
+    if whole:
+        return numbers
+    return numbers.changed(respelled=values.drop_nulls().n_unique() < cells.filter(values.is_not_null()).n_unique())
 
 
 def _to_numbers(variable: Variable, conventions: Conventions, rows: pl.Series) -> Variable:
@@ -141,7 +160,7 @@ def _not_numeric(unread: pl.Series) -> str:
         message += f" For those that use the other decimal mark, set `decimal` {_SETTLE}."
     if not (censored | marked).all():
         message += " Correct any other text, filter its rows out, or list it in the upload's `missing_values`."
-    return message + " If the column holds categories, give the covariate `categorical: true`."
+    return message
 
 
 def _to_dates(variable: Variable, conventions: Conventions, rows: pl.Series) -> Variable:

@@ -11,12 +11,13 @@ from service.tables.table import Conventions
 _MONTHS = "january february march april may june july august september october november december"
 _MONTH_NUMBERS = {name[:size]: f"{number}" for number, name in enumerate(_MONTHS.split(), 1) for size in (3, 4, 9)}
 _MONTH = f"(?:{'|'.join(_MONTH_NUMBERS)})"
-_YEAR = "(?:[0-9]{4}|[0-9]{2})"
+_FULL_YEAR = "(?:1[89]|2[0-2])[0-9]{2}"  # so that neither 01-02-1015, an id, nor the stand-in 9999-12-31 is a date
+_YEAR = f"(?:{_FULL_YEAR}|[0-9]{{2}})"
 _DAY = "[0-9]{1,2}"
 # Valid both for polars and for the re module.
 DATE = (
     r"(?i:(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?(?:"
-    rf"(?P<year>[0-9]{{4}})[-/.](?P<month>{_DAY}|{_MONTH})[-/.](?P<day>{_DAY})"
+    rf"(?P<year>{_FULL_YEAR})[-/.](?P<month>{_DAY}|{_MONTH})[-/.](?P<day>{_DAY})"
     rf"|(?P<first>{_DAY})[-/.] ?(?P<second>{_DAY})[-/.] ?(?P<third>{_YEAR})"
     rf"|(?P<day2>{_DAY})(?:st|nd|rd|th|\.)?[-/ ]?(?P<month2>{_MONTH})[.,]?[-/ ]?(?P<year2>{_YEAR})"
     rf"|(?P<month3>{_MONTH})\.?[- ](?P<day3>{_DAY})(?:st|nd|rd|th)?,?[- ](?P<year3>{_YEAR}))"
@@ -107,7 +108,7 @@ def without_midnights(moments: pl.Series) -> pl.Series:
 
 def _read_iso(cells: pl.Series) -> pl.Series | None:
     for pattern, clock in _ISO_FORMATS.items():
-        whole = f"^[0-9]{{4}}-[0-9]{{2}}-[0-9]{{2}}{pattern}$"
+        whole = f"^{_FULL_YEAR}-[0-9]{{2}}-[0-9]{{2}}{pattern}$"
         if cells.head(50).str.contains(whole).all() and cells.str.contains(whole).all():
             return cells.str.to_datetime("%Y-%m-%d" + clock, time_unit="us", strict=False)
     return None

@@ -15,6 +15,8 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
+_ESCAPED = re.compile("[\udc80-\udcff]+")
+_KEEP = "backslashreplace"  # bytes that mean nothing stay distinct, and so do the ids that hold them
 _CODE_PAGES = [f"cp{page}" for page in (1252, 1250, 1251, 1253, 1254, 1255, 1256, 1257, 874, 932, 936, 949, 950)]
 # In western languages accented letters stand among plain ones, and signs such as ³ and ¹ never stand inside a word.
 _NOT_WESTERN = re.compile(r"[^\x00-\x7f]{3}|[A-Za-z][¡-¬®-³¶¸-¿×÷ƒ†‡ˆ‰‹›˜™Ÿ][A-Za-z]")
@@ -47,17 +49,27 @@ def decode(content: bytes, encoding: str | None) -> Text:
                     f"The file is not valid {encoding} near line {line:,}. Set `encoding` to the one it was saved in."
                 )
                 raise refusal("wrong_encoding", message, field="encoding") from None
-            encoding = _code_page(content)
-            content = content.decode(encoding, "backslashreplace").encode()
-            message = (
-                f"The file is not UTF-8, and was read as {encoding}. If names or labels look wrong, set `encoding`."
-            )
-            warnings.append(Notice(code="encoding_guessed", message=message))
+            content, encoding, warning = _decode_by_guess(content)
+            warnings.append(warning)
     while content.startswith(codecs.BOM_UTF8):
         content = content.removeprefix(codecs.BOM_UTF8)
     if b"\r" in content:
         content = content.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     return Text(content.rstrip(b"\0\x1a"), encoding, warnings)
+
+
+def _decode_by_guess(content: bytes) -> tuple[bytes, str, Notice]:
+    text = content.decode(errors="surrogateescape")
+    broken = len(text) - len(content.decode(errors="ignore"))
+    if len(text) - len(text.encode("ascii", "ignore")) >= 2 * broken:
+        # Mostly sound UTF-8, into which something was pasted or appended.
+        encoding, how = "utf-8", f"has {broken:,} bytes that are not UTF-8, and those were read as cp1252"
+        text = _ESCAPED.sub(lambda run: run[0].encode(errors="surrogateescape").decode("cp1252", _KEEP), text)
+    else:
+        encoding = _code_page(content)
+        text, how = content.decode(encoding, _KEEP), f"is not UTF-8, and was read as {encoding}"
+    message = f"The file {how}. If names or labels look wrong, set `encoding`."
+    return text.encode(), encoding, Notice(code="encoding_guessed", message=message)
 
 
 def _wide_encoding(content: bytes) -> str | None:

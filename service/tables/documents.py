@@ -69,10 +69,11 @@ def _unwrapped(document: Any) -> Any:
     """The table in a document, in the layouts that pandas and web services write too; None if it is one row."""
     if not isinstance(document, dict):
         return document
-    names, rows = document.get("columns"), document.get("data")
-    tabular = isinstance(names, list) and isinstance(rows, list) and all(isinstance(name, str) for name in names)
-    if tabular and all(isinstance(row, list) and len(row) == len(names) for row in rows):  # type: ignore[arg-type,union-attr]
-        return [dict(zip(names, row, strict=True)) for row in rows]  # type: ignore[arg-type,union-attr]
+    names: Any = document.get("columns")
+    rows = document.get("data")
+    named = isinstance(names, list) and all(isinstance(name, str) for name in names) and len(set(names)) == len(names)
+    if named and isinstance(rows, list) and all(isinstance(row, list) and len(row) == len(names) for row in rows):
+        return [dict(zip(names, row, strict=True)) for row in rows]
     lists = [value for value in document.values() if isinstance(value, list)]
     records = [value for value in lists if value and all(isinstance(row, dict) for row in value)]
     if len(records) == 1 and (len(lists) == 1 or any(len(other) != len(records[0]) for other in lists)):

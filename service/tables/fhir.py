@@ -19,6 +19,7 @@ from tvcm_engine.errors import InputError, Notice, Problem, refusal
 
 _LOINC = "http://loinc.org"
 _WITHDRAWN = ("entered-in-error", "cancelled")
+_USED = ("status", "code", "subject", "effective", "value", "component", "contained", "modifierExtension")
 _FIXED = ("patient", "time", "gender", "birth_date")
 
 
@@ -47,6 +48,7 @@ class _Harvest:
     observations: list[_Observation] = field(default_factory=list)
     labels: dict[_Code, str | None] = field(default_factory=dict)
     units: defaultdict[_Code, dict[str | None, int]] = field(default_factory=lambda: defaultdict(dict))
+    measured: set[_Code] = field(default_factory=set)  # the others hold text, even if it is all digits
     left_out: Counter[str] = field(default_factory=Counter)
     count: int = 0
 
@@ -81,8 +83,7 @@ def _current(
     resources: Iterable[tuple[dict[str, Any], str | None]], harvest: _Harvest
 ) -> Iterator[tuple[dict[str, Any], str | None]]:
     """The Observations, each in its latest version: pages of a search overlap, and a history holds corrections."""
-    used = ("status", "code", "subject", "component", "contained", "modifierExtension")
-    latest: dict[Any, tuple[Any, dict[str, Any], str | None]] = {}
+    latest: dict[object, tuple[tuple[str, str, bool], dict[str, Any], str | None]] = {}
     for resource, full_url in resources:
         if resource["resourceType"] == "Patient":
             harvest.patients.add(resource, full_url)
@@ -90,26 +91,19 @@ def _current(
             harvest.left_out["other_resources"] += 1
         else:
             harvest.count += 1
-            kept = {
-                name: value
-                for name, value in resource.items()
-                if name in used or name.startswith(("effective", "value"))
-            }
-            meta = part(resource, "meta")
-            version = ((text(meta, "versionId") or "").zfill(20), text(meta, "lastUpdated") or "")
-            identity = text(resource, "id") or full_url
-            # Files from different servers may use one id for different things.
-            key = (
-                (identity, text(part(resource, "subject"), "reference"), _coding(resource)[0])
-                if identity
-                else harvest.count
-            )
-            if key in latest and version == latest[key][0] and kept != latest[key][1]:
-                key = harvest.count
+            kept = {name: value for name, value in resource.items() if name.startswith(_USED)}
+            meta, withdrawn = part(resource, "meta"), text(resource, "status") in _WITHDRAWN
+            version = ((text(meta, "versionId") or "").zfill(20), text(meta, "lastUpdated") or "", withdrawn)
+            key: object = full_url or text(resource, "id") or harvest.count
             if key in latest:
-                harvest.left_out["duplicate"] += 1
-            if key not in latest or version > latest[key][0]:
-                latest[key] = (version, kept, full_url)
+                known, earlier, _ = latest[key]
+                if version[:2] == known[:2] and kept | {"status": None} != earlier | {"status": None}:
+                    key = harvest.count  # one id for two things, as when exports are joined
+                else:
+                    harvest.left_out["duplicate"] += 1
+                    if version <= known:
+                        continue
+            latest[key] = (version, kept, full_url)
     for _, resource, full_url in latest.values():
         yield resource, full_url
 
@@ -178,6 +172,8 @@ def _result(element: dict[str, Any], harvest: _Harvest) -> _Result | None:
     if quantity := part(element, "valueQuantity"):
         unit = text(quantity, "code") or text(quantity, "unit")
         harvest.units[code][unit] = harvest.units[code].get(unit, 0) + 1
+    if quantity or "valueInteger" in element or "valueBoolean" in element:
+        harvest.measured.add(code)
     return _Result(code, value)
 
 
@@ -232,7 +228,7 @@ def _pivot(harvest: _Harvest, options: ReadOptions, limits: Limits) -> RawTable:
         name = code.code if shared[code.code] == 1 else f"{code.system}|{code.code}"
         column = pl.repeat(None, len(rows), dtype=pl.String, eager=True).scatter(list(values), list(values.values()))
         traits = Traits(label=harvest.labels[code], unit=next(iter(harvest.units[code]), None))
-        columns.append(RawColumn(name, column, traits))
+        columns.append(RawColumn(name, column, traits, declared_text=code not in harvest.measured))
 
     if left_out:
         warnings.append(Notice(code="resources_left_out", message=f"Left out: {left_out}."))

@@ -90,7 +90,10 @@ def find_layout(rows: Sequence[Row], options: ReadOptions, *, spaced: bool = Fal
             )
             warnings.append(Notice(code="rows_skipped", message=message))
     else:
-        while start and len(body[start - 1].cells) == width and any(is_value(body[start - 1].cell(p)) for p in values):
+        while start and len((above_it := body[start - 1]).cells) == width:
+            wordy = not any(is_value(above_it.cell(position)) for position in values)
+            if wordy and (options.header_row is None or _is_prose(above_it)):
+                break
             start -= 1
         first = body[start if values else 0].number
     top = header.number if header else first
@@ -152,9 +155,8 @@ def _choose_header(
 
 def _is_prose(row: Row) -> bool:
     """Split at its spaces, any sentence might pass for a header but for its punctuation."""
-    return any(re.search(r"[^\W\d][,:;]$", cell) for cell in row.cells) or bool(
-        re.search(r"\w[.)!]$", row.cells[-1]) and "(" not in row.cells[-1]
-    )
+    line = " ".join(row.cells)
+    return re.search(r"[^\W\d][,:;](?: |$)|\w[.!]$", line) is not None
 
 
 def _are_visits(row: Row, numbers: Sequence[str], count: int, data: Sequence[Row], values: Sequence[int]) -> bool:
@@ -224,9 +226,11 @@ def _footer_length(cells: Sequence[pl.Series], kept: pl.Series, layout: Layout) 
     for row in reversed(list(zip(*(column.gather(tail).to_list() for column in cells), strict=True))):
         words = [cell.strip() for cell in row if cell and cell.strip()]
         first = row[0].strip() if row[0] else ""
-        remark = " " in words[0] and not is_value(words[0]) and not any(map(is_value, words)) and len(words) < len(row)
+        remark = (" " in words[0] and len(words) < len(row)) or first.startswith("#")
         once = first and (cells[0] == row[0]).sum() == 1
-        if not (layout.value_columns and once and (_TOTAL.fullmatch(first) or remark or first.startswith("#"))):
+        if not (
+            layout.value_columns and once and (_TOTAL.fullmatch(first) or (remark and not any(map(is_value, words))))
+        ):
             break
         length += 1
     return length

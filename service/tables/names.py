@@ -1,6 +1,7 @@
 """Finds the column that a request means, and words the messages about rows."""
 
 import difflib
+import unicodedata
 from collections.abc import Collection
 
 import polars as pl
@@ -10,7 +11,7 @@ from tvcm_engine.errors import InputError, Notice, refusal
 
 def fold(name: str) -> str:
     """A name without its case and its stray spaces."""
-    return " ".join(name.split()).casefold()
+    return " ".join(unicodedata.normalize("NFC", name).split()).casefold()
 
 
 def matching_name(wanted: str, names: Collection[str]) -> str | None:

@@ -35,15 +35,15 @@ class Selection:
 
     def reconsidered(self, variable: Variable) -> Variable:
         """Type text again: the cells that made it text may have been filtered out, or an option may settle them."""
-        if variable.values.dtype != pl.String or variable.traits.numerals:
+        if variable.values.dtype != pl.String or variable.traits.verbatim:
             return variable
         return infer(variable, self.conventions, self.rows)
 
-    def require(self, variable: Variable, field: str, *kinds: ColumnType) -> Variable:
-        """Refuse a column that is still mixed or ambiguous. Text is read as the first of `kinds`, if any is given."""
+    def require(self, variable: Variable, field: str, kind: ColumnType | None = None) -> Variable:
+        """Refuse a column that is still mixed or ambiguous. Any other text is read as `kind`, if that is given."""
         variable = self.reconsidered(variable)
-        if kinds and variable.traits.type == "text":
-            variable = convert(variable, kinds[0], self.conventions, self.rows)
+        if kind and variable.traits.type == "text":
+            variable = convert(variable, kind, self.conventions, self.rows)
         if problem := variable.traits.problem:
             raise InputError([problem.model_copy(update={"field": field})])
         return variable
@@ -55,4 +55,4 @@ def labels(variable: Variable) -> Variable:
         return variable
     codes = variable.values.cast(pl.Float64)
     named = codes.replace_strict(dict(variable.traits.value_labels), default=None, return_dtype=pl.String)
-    return variable.changed(named.fill_null(codes.cast(pl.String).str.strip_suffix(".0")), type="text", numerals=True)
+    return variable.changed(named.fill_null(codes.cast(pl.String).str.strip_suffix(".0")), type="text", verbatim=True)

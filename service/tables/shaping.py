@@ -140,14 +140,17 @@ def _covariate(selection: Selection, variable: Variable, field: str, covariate: 
         return _labelled(variable, covariate.reference, covariate.categorical)
     if covariate.categorical or covariate.reference is not None:
         return variable.changed(as_text(variable.values)) if variable.values.dtype.is_temporal() else variable
-    if variable.traits.numerals:
+    variable = selection.reconsidered(variable)
+    if variable.traits.verbatim and variable.values.cast(pl.Float64, strict=False).count() == variable.values.count():
         message = (
             f"Column `{variable.name}` holds numbers written as text or with leading zeros, so it is categorical. "
             "Give the covariate `categorical: false` to use them as numbers, or `true` to silence this."
         )
         return variable.noting(Notice(code="numbers_as_categories", message=message))
-    settled = selection.require(variable, field)
-    return variable if settled.traits.type == "boolean" else settled
+    if problem := variable.traits.problem:
+        message = f"{problem.message} If the column holds categories, give the covariate `categorical: true`."
+        raise InputError([problem.model_copy(update={"field": field, "message": message})])
+    return variable
 
 
 def _labelled(variable: Variable, chosen: Any, categorical: bool | None) -> Variable:

@@ -67,6 +67,7 @@ class Conventions(CellOptions):
     date_order_seen: DateOrder | None = None
     # Whether 1.234 may mean 1234: never where the format has numbers of its own, and semicolons suggest it.
     grouping_points: Literal["never", "if_seen", "likely"] = "never"
+    default_missing: bool = True
 
     def overridden(self, options: CellOptions) -> Self:
         """These conventions, with whatever the options settle."""
@@ -80,7 +81,7 @@ class Traits(_Frozen):
     label: str | None = None
     unit: str | None = None
     value_labels: list[tuple[float, str]] = []
-    numerals: bool = False  # text that is all numbers, and is text on purpose
+    verbatim: bool = False  # text on purpose, however much it looks like numbers
     respelled: bool = False  # unlike cells became one number, as 1.1 and 1.10 do
     problem: Problem | None = None  # why it is mixed or ambiguous
     notices: list[Notice] = []  # repeated by each fit that uses the column
