@@ -14,6 +14,7 @@ from starlette.routing import compile_path
 
 import tvcm_engine
 from service import health
+from service.analysis import pictures
 from service.analysis import routes as analysis
 from service.context import Services
 from service.contract import complete
@@ -32,6 +33,7 @@ _ROUTERS = [
     datasets.router,
     fits.router,
     analysis.router,
+    pictures.router,
 ]
 _DESCRIPTION = (
     "Fits time-varying coefficient models to longitudinal data. Post data and a model to `/v1/fits`, then read each "
