@@ -6,7 +6,7 @@ import sys
 from collections.abc import Sequence
 from importlib.metadata import version
 
-from service.cli import keys, processes
+from service.cli import fit, keys, processes
 from service.cli.errors import CommandError
 
 __all__ = ["CommandError", "main"]
@@ -21,7 +21,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="tvcm", description="Time-varying coefficient models for longitudinal data.")
     parser.add_argument("--version", action="version", version=f"tvcm {version('tvcm')}")
     subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for module in (processes, keys):
+    for module in (processes, fit, keys):
         module.add_parser(subparsers)
     arguments = parser.parse_args(argv)
     try:

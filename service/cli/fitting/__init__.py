@@ -1,0 +1,1 @@
+"""The parts of `tvcm fit` that load only when it runs."""

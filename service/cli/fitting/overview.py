@@ -1,0 +1,60 @@
+"""What `tvcm fit` prints."""
+
+from collections.abc import Iterable
+
+from service.cli.fitting.places import Fitted
+from service.reporting.names import Clock, number, p_value, percent, printable, shortened
+from tvcm_engine import CurveQuery, Notice
+from tvcm_engine.answers import Average, TermTest
+
+_WIDEST_NAME = 40
+
+
+def overview(fitted: Fitted, level: float, more_warnings: Iterable[Notice]) -> str:
+    """The data, the model, a line for each test, and the warnings."""
+    summary, request = fitted.summary, fitted.request
+    clock, ratios = Clock.of(summary, request, None), summary.family != "gaussian"
+    dropped = f" ({summary.dropped_rows:,} left out)" if summary.dropped_rows else ""
+    event = "" if summary.event is None else f" = {summary.event}"
+    lines = [
+        f"{summary.response}{event}: {summary.rows:,} rows{dropped} of {summary.subjects:,} subjects, "
+        f"{clock.span(*summary.time_range)}",
+        f"{summary.family}, {request['correlation']}; {summary.method}, smoothing {request['smoothing']}, "
+        f"{summary.intervals.kind} intervals; seed {request['seed']}",
+    ]
+    if components := summary.variance_components:
+        between, within = number(components.subject_variance**0.5), number(components.residual_variance**0.5)
+        lines.append(f"Standard deviation: {between} between subjects, {within} within")
+    if gibbs := summary.gibbs:
+        lines.append(f"Largest R-hat {gibbs.r_hat:.3f}, smallest ESS {min(gibbs.ess_bulk, gibbs.ess_tail):,.0f}")
+
+    query = CurveQuery(points=1, window=summary.time_range, level=level, scale="ratio" if ratios else "link")
+    averages = [curve.average for curve in fitted.curves(query).coefficients]
+    tests = fitted.tests(level).tests
+    table = [["term", f"average ({percent(level)} interval)", "zero?", "constant?", f"band excludes {int(ratios)}"]]
+    table += [_row(test, average, clock, level) for test, average in zip(tests, averages, strict=False)]
+    columns = [term.column for term in summary.terms]
+    # With two levels, the joint test is the term's own.
+    table += [_row(test, None, clock, level) for test in tests if test.joint and columns.count(test.name) > 1]
+    widths = [max(map(len, cells)) for cells in zip(*table, strict=True)]
+    lines += ["", *("  ".join(map(str.ljust, cells, widths)).rstrip() for cells in table), ""]
+    lines.append("A small p-value is evidence that the curve is not zero, or not constant.")
+    if ratios:
+        measure = "odds" if summary.family == "binomial" else "rate"
+        lines.append(f"Averages are {measure} ratios; the intercept's is the {measure}. Zero means a ratio of 1.")
+    lines += [f"Warning: {one.message}" for one in dict.fromkeys([*fitted.warnings, *more_warnings])]
+    return "\n".join(map(printable, [*lines, *filter(None, [fitted.whereabouts])]))
+
+
+def _row(test: TermTest, average: Average | None, clock: Clock, level: float) -> list[str]:
+    windows = [
+        f"{'above' if window.sign == 'positive' else 'below'} {clock.span(window.start, window.stop)}"
+        for window in test.windows
+    ]
+    return [
+        shortened(test.name, _WIDEST_NAME) + (", all levels" if test.joint else ""),
+        "" if average is None else f"{number(average.estimate)} ({number(average.lower)} to {number(average.upper)})",
+        p_value(test.zero.p_value, level),
+        "assumed" if test.constant is None else p_value(test.constant.p_value, level),
+        "" if test.joint else "; ".join(windows) or "nowhere",
+    ]

@@ -1,0 +1,75 @@
+"""Uploading data and starting fits."""
+
+import os
+import uuid
+from pathlib import Path
+from typing import Any, Self
+from urllib.parse import quote
+
+from tvcm_client.connection import Connection, encode, json_of, parameters
+from tvcm_client.fit import Fit
+
+
+class Client:
+    """A tvcm service. Close it, or use it in a `with` block.
+
+    Parameters
+    ----------
+    url
+        Where the service is, such as ``http://127.0.0.1:8000``.
+    key
+        An API key, if the service has any.
+    timeout
+        Seconds to wait for each reply.
+    retry_seconds
+        How long to go on trying while the service is busy or away. Zero tries once.
+    """
+
+    def __init__(self, url: str, key: str | None = None, *, timeout: float = 300, retry_seconds: float = 60) -> None:
+        self._connection = Connection(url, key, timeout, retry_seconds)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """Close the connections. Fits and data sets stay on the service."""
+        self._connection.close()
+
+    def upload(self, *files: str | os.PathLike[str] | bytes, **options: Any) -> dict[str, Any]:
+        """Store a table from a path or from bytes, and return its `id` and how it was read.
+
+        Several files are the parts of a FHIR export, or SAS data and their catalog. `options` are the parameters of
+        ``POST /v1/datasets``, such as ``sheet="Labs"``.
+        """
+        if isinstance(options.get("shaping"), dict):
+            options["shaping"] = encode(options["shaping"]).decode()
+        contents = [file if isinstance(file, bytes) else Path(file).read_bytes() for file in files]
+        # A file's name can hold a patient's, so it is not sent.
+        parts = [("file", ("data", content)) for content in contents]
+        body: dict[str, Any] = {"content": contents[0]} if len(contents) == 1 else {"files": parts}
+        reply = self._connection.send("POST", "/v1/datasets", repeatable=False, params=parameters(options), **body)
+        return json_of(reply)
+
+    def delete_dataset(self, dataset_id: str) -> None:
+        """Remove a data set's rows. Its finished fits still answer."""
+        self._connection.send("DELETE", f"/v1/datasets/{quote(dataset_id, safe='')}")
+
+    def submit(self, *, idempotency_key: str | None = None, **request: Any) -> Fit:
+        """Start a fit from the fields of ``POST /v1/fits``, where `data` may be a pandas or polars frame.
+
+        Retries share one idempotency key, so they make one fit. Give your own to keep that across runs.
+        """
+        headers = {"Idempotency-Key": idempotency_key or uuid.uuid4().hex, "Content-Type": "application/json"}
+        reply = self._connection.send("POST", "/v1/fits", content=encode(request), headers=headers)
+        return Fit(self._connection, json_of(reply))
+
+    def fit(self, *, idempotency_key: str | None = None, **request: Any) -> Fit:
+        """Submit a fit and wait for it to succeed."""
+        return self.submit(idempotency_key=idempotency_key, **request).wait()
+
+    def get_fit(self, fit_id: str) -> Fit:
+        """An earlier fit, as it is now."""
+        return Fit(self._connection, json_of(self._connection.send("GET", f"/v1/fits/{quote(fit_id, safe='')}")))

@@ -1,0 +1,113 @@
+"""A fit on the service: waiting for it, and asking it questions."""
+
+import math
+import time
+from collections.abc import Callable
+from typing import Any, Literal, Self
+
+import httpx
+
+from tvcm_client.connection import Connection, encode, json_of, parameters, retry_after
+from tvcm_client.errors import FitFailedError, WaitTimeoutError
+
+Question = Literal["coefficients", "contrasts", "predictions", "draws", "tests", "diagnostics"]
+
+_POSTED = ("coefficients", "contrasts", "predictions", "draws")
+_HOLD_SECONDS = 20  # below the idle limit of common proxies
+
+
+class Fit:
+    """A fit, from a `Client`. Questions take their route's fields as keywords, and return its JSON.
+
+    `resource` is the body of ``GET /v1/fits/{id}`` as it was last read.
+    """
+
+    def __init__(self, connection: Connection, resource: dict[str, Any]) -> None:
+        self._connection = connection
+        self.resource = resource
+        self.id: str = resource["id"]
+        self._path = f"/v1/fits/{self.id}"
+
+    def __repr__(self) -> str:
+        return f"Fit({self.id}, {self.status})"
+
+    @property
+    def status(self) -> str:
+        """Queued, running, succeeded, failed or cancelled, when last read."""
+        return str(self.resource["status"])
+
+    @property
+    def _ended(self) -> bool:
+        return self.status not in ("queued", "running")
+
+    def wait(self, timeout: float | None = None, progress: Callable[[float], None] | None = None) -> Self:
+        """Return once the fit has succeeded. `progress` hears about every second how far it is, from 0 to 1."""
+        deadline = time.monotonic() + (math.inf if timeout is None else timeout)
+        while not self._ended:
+            start = time.monotonic()
+            hold = max(0, min(1 if progress else _HOLD_SECONDS, self._connection.timeout / 2, deadline - start))
+            reply = self._connection.send("GET", self._path, until=deadline, headers={"Prefer": f"wait={hold:.3f}"})
+            self.resource = json_of(reply)
+            if progress:
+                progress(self.resource["progress"])
+            if self._ended:
+                break
+            if time.monotonic() >= deadline:
+                raise WaitTimeoutError(f"Fit {self.id} is still {self.status}: wait again, or cancel it.")
+            # A reply that was held has waited already. One that came at once must not start a busy loop.
+            time.sleep(max(0, min(start + max(retry_after(reply), 0.1), deadline) - time.monotonic()))
+        if self.status != "succeeded":
+            error = self.resource["error"] or {"message": "The fit was cancelled.", "code": self.status}
+            raise FitFailedError(error["message"], error["code"], error.get("problems"))
+        return self
+
+    def cancel(self) -> None:
+        """Stop a queued or running fit."""
+        self.resource = json_of(self._connection.send("POST", f"{self._path}/cancel"))
+
+    def delete(self) -> None:
+        """Remove the fit from the service."""
+        self._connection.send("DELETE", self._path)
+
+    def _ask(self, route: str, query: dict[str, Any], accept: str = "application/json") -> httpx.Response:
+        path, headers = f"{self._path}/{route}", {"Accept": accept}
+        if route in _POSTED:
+            headers["Content-Type"] = "application/json"
+            return self._connection.send("POST", path, content=encode(query), headers=headers)
+        return self._connection.send("GET", path, params=parameters(query), headers=headers)
+
+    def coefficients(self, **query: Any) -> dict[str, Any]:
+        """Every coefficient's curve, such as with ``times=[0, 7], band="simultaneous"``."""
+        return json_of(self._ask("coefficients", query))
+
+    def tests(self, **query: Any) -> dict[str, Any]:
+        """Whether each term is zero, whether it is constant, and when its band excludes zero."""
+        return json_of(self._ask("tests", query))
+
+    def contrast(self, **query: Any) -> dict[str, Any]:
+        """The difference between two profiles, such as ``first={"arm": "B"}, second={"arm": "C"}``."""
+        return json_of(self._ask("contrasts", query))
+
+    def predictions(self, **query: Any) -> dict[str, Any]:
+        """The response at the rows of `data`."""
+        return json_of(self._ask("predictions", query))
+
+    def diagnostics(self, **query: Any) -> dict[str, Any]:
+        """Residuals, attendance, influence and information criteria."""
+        return json_of(self._ask("diagnostics", query))
+
+    def draws(self, **query: Any) -> dict[str, Any]:
+        """The posterior draws or bootstrap replicates."""
+        return json_of(self._ask("draws", query))
+
+    def csv(self, question: Question = "coefficients", /, **query: Any) -> str:
+        """The answer of a route as tidy CSV."""
+        return self._ask(question, query, "text/csv").text
+
+    def plot(self, **query: Any) -> bytes:
+        """A picture: SVG, or PNG with ``format="png"``."""
+        return self._ask("plot", query, "image/*").content
+
+    def report(self, **query: Any) -> str:
+        """The report, as one HTML page."""
+        return self._ask("report", query, "text/html").text
