@@ -7,11 +7,10 @@ from starlette.requests import Request
 
 from service.context import services_of
 from service.intake import too_large
-from service.validation import Model, parse_json, validate
+from service.validation import MAX_FIELDS_BYTES, Model, parse_json, validate
 
 __all__ = ["json_body", "read_json", "validate"]
 
-MAX_QUERY_BYTES = 8 * 2**20
 _QUICK_BYTES = 16 * 2**10  # parsed in less time than a hop to a thread takes
 BODY_MODELS: dict[str, type[BaseModel]] = {}
 
@@ -21,8 +20,8 @@ async def read_json(request: Request, model: type[Model]) -> Model:
     body = bytearray()
     async for chunk in request.stream():
         body += chunk
-        if len(body) > MAX_QUERY_BYTES:
-            raise too_large(MAX_QUERY_BYTES, "ask for less at a time")
+        if len(body) > MAX_FIELDS_BYTES:
+            raise too_large(MAX_FIELDS_BYTES, "ask for less at a time")
 
     def parse() -> Model:
         return validate(model, parse_json(bytes(body or b"{}")))

@@ -43,11 +43,11 @@ class Cache:
     def put(self, resource_id: str, key: Hashable, value: object, size_bytes: int) -> None:
         """Keep a value, unless it alone would fill the cache."""
         size = size_bytes + _ENTRY_BYTES
-        if size > self._capacity:
-            return
         with self._lock:
             if (resource_id, key) in self._entries:
                 self._drop((resource_id, key))
+            if size > self._capacity:
+                return
             self._entries[resource_id, key] = _Entry(value, size, time.monotonic())
             self._size += size
             while self._size > self._capacity:

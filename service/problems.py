@@ -70,14 +70,18 @@ class ProblemError(Exception):
         return Response(json.dumps(details.model_dump()), self.status, self.headers, MEDIA_TYPE)
 
 
+class OverloadedError(ProblemError):
+    """There is no room for the work just now."""
+
+
 def not_found(kind: str) -> ProblemError:
     """The same answer for what never was, what was deleted, and what is another owner's."""
     return ProblemError(404, "not_found", f"There is no such {kind}: check the id. It may have been deleted.")
 
 
-def overloaded(limit: str) -> ProblemError:
+def overloaded(limit: str) -> OverloadedError:
     """The answer to work that there is no room for just now."""
-    return ProblemError(503, "overloaded", f"The service is at its limit of {limit}: try again.", headers=RETRY_SOON)
+    return OverloadedError(503, "overloaded", f"The service is at its limit of {limit}: try again.", None, RETRY_SOON)
 
 
 def explain(error: Exception, request_id: str) -> ProblemError:

@@ -1,6 +1,7 @@
 """Serving the application with uvicorn."""
 
 import gc
+import os
 import signal
 import socket
 
@@ -54,6 +55,7 @@ class Server(uvicorn.Server):
 
 def serve(settings: Settings, listener: socket.socket) -> None:
     """Serve until SIGTERM or Ctrl+C."""
+    os.umask(0o077)
     configure_logging(settings.log_level)
     server = Server(settings)
     gc.freeze()  # the modules' objects stay for good, and scanning them would pause requests

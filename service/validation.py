@@ -13,6 +13,7 @@ from tvcm_engine import InputError
 from tvcm_engine.errors import MAX_PROBLEMS, Problem, refusal
 
 Model = TypeVar("Model", bound=BaseModel)
+MAX_FIELDS_BYTES = 8 * 2**20  # of JSON that is no table: a query, or a fit's request without its data
 MAX_NESTING = 200  # the parser's own
 _MAX_ERRORS_READ = 100_000
 _MAX_NAME_SHOWN = 100

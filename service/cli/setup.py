@@ -1,7 +1,6 @@
 """Settings and the store, for the commands that use them."""
 
 import argparse
-import os
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from typing import TYPE_CHECKING, Any
@@ -48,10 +47,9 @@ def read_settings(arguments: argparse.Namespace) -> "Settings":
 
 @contextmanager
 def open_store(settings: "Settings") -> Iterator["Store"]:
-    """The store, migrated. From here on, the files that this process makes are for its user alone."""
+    """The store, migrated."""
     from tvcm_store import Store, StoreError
 
-    os.umask(0o077)
     try:
         with closing(Store(settings.database)) as store:
             store.migrate()

@@ -9,8 +9,7 @@ from typing import Any
 import tvcm_engine
 from service.context import Services
 from service.fits.columns import digest, plain_columns
-from service.fits.reading import read_request
-from service.fits.schemas import FitRequest
+from service.fits.request import Submission, read_submission
 from service.problems import ProblemError
 from service.tables import shape
 from tvcm_engine.errors import refusal
@@ -29,9 +28,9 @@ def _sha256(value: Any) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
 
 
-def _fingerprint(request: FitRequest, source: str | None) -> str:
+def _fingerprint(submission: Submission) -> str:
     """Alike for a retry whose JSON is laid out otherwise, and after a release that adds a field."""
-    return _sha256([request.model_dump(mode="json", exclude={"data"}, exclude_defaults=True), source])
+    return _sha256([submission.request.model_dump(mode="json", exclude_defaults=True), submission.data_sha256])
 
 
 def _earlier_fit(services: Services, owner: str, key: str | None, fingerprint: str | None) -> FitRecord | None:
@@ -69,18 +68,17 @@ def _enqueue(services: Services, fit: NewFit, packed: bytes) -> FitRecord:
 
 def create(services: Services, owner: str, body: bytes, idempotency_key: str | None, *, queued: bool) -> FitRecord:
     """Store the fit that the body asks for, or find the one that an earlier try made. Blocks."""
-    request, table = read_request(body, services.limits)
+    submission = read_submission(body, services.limits)
     key = fingerprint = None
     if idempotency_key is not None:
-        key = _sha256(idempotency_key)  # callers build keys from anything, patients' ids included
-        fingerprint = _fingerprint(request, None if table is None else hashlib.sha256(table.to_bytes()).hexdigest())
+        # Only a digest is kept: callers build keys from anything, patients' ids included.
+        key, fingerprint = _sha256(idempotency_key), _fingerprint(submission)
     if earlier := _earlier_fit(services, owner, key, fingerprint):
         return earlier
 
-    shaped = shape(
-        services.table(owner, str(request.dataset_id)) if table is None else table, request, request, services.limits
-    )
-    del table
+    request, table = submission.request, submission.table or services.table(owner, str(submission.request.dataset_id))
+    shaped = shape(table, request, request, services.limits)
+    del submission, table
     study = tvcm_engine.prepare(shaped.frame, request, row_numbers=shaped.row_numbers)
     columns = plain_columns(shaped.frame)
     fit = NewFit(

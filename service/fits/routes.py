@@ -11,7 +11,8 @@ from service.dependencies import OwnerDep, ServicesDep
 from service.fits import creation
 from service.fits.example import example_request
 from service.fits.preferences import PreferencesDep, wait
-from service.fits.schemas import FitPage, FitRequest, FitResource
+from service.fits.request import FitRequest
+from service.fits.schemas import FitPage, FitResource
 from service.paging import PageDep
 from tvcm_store import FitRecord, Status, StoreUnavailableError
 
@@ -68,7 +69,7 @@ async def create_fit(
     del body
     request.scope["tvcm.audit"] = {"resource": f"fits/{fit.id}", "dataset": fit.dataset_id}
     # The fit is accepted, so the caller must learn its id even if the database goes away meanwhile.
-    with suppress(StoreUnavailableError):
+    with suppress(StoreUnavailableError, problems.OverloadedError):
         fit = await wait(services, request, fit, preferences.deadline)
     location = {"Location": f"{request.scope.get('root_path', '')}{router.prefix}/{fit.id}"}
     return _reply(fit, 201 if fit.ended else 202, location | preferences.applied)

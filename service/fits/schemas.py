@@ -1,36 +1,14 @@
-"""A fit as it is asked for, and as it is shown."""
+"""A fit as it is shown."""
 
 from datetime import datetime
-from typing import Annotated, Any, Self
+from typing import Any, Self
 
-from pydantic import BaseModel, Field, SkipValidation, model_validator
+from pydantic import BaseModel, Field
 
-from service.tables import Shaping
-from tvcm_engine import Notice, Specification
+from tvcm_engine import Notice
 from tvcm_engine.errors import Problem
-from tvcm_engine.specification import conflict
 from tvcm_engine.summary import Summary
 from tvcm_store import FitRecord, Status
-
-Cell = float | str | bool | None
-
-
-class FitRequest(Shaping, Specification):
-    """The data, how to shape them, and the model. Give either `data` or `dataset_id`."""
-
-    # The table's reader checks the cells, many times faster and with rows in its messages.
-    data: SkipValidation[dict[str, list[Cell]] | list[dict[str, Cell]] | None] = Field(
-        None, repr=False, description="Columns by name, or a list of rows. A missing value is null."
-    )
-    dataset_id: Annotated[str, Field(max_length=100)] | None = Field(None, description="From `POST /v1/datasets`.")
-
-    @model_validator(mode="after")
-    def _check_source(self) -> Self:
-        if self.data is None and self.dataset_id is None:
-            raise conflict("There are no data: give `data`, or the `dataset_id` of an upload.", "missing_field")
-        if self.data is not None and self.dataset_id is not None:
-            raise conflict("Give either `data` or `dataset_id`, not both.")
-        return self
 
 
 class FitError(BaseModel):

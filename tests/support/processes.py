@@ -19,6 +19,7 @@ TVCM = str(Path(sys.executable).with_name("tvcm"))
 def environment(**settings):
     """This process's environment, with exactly these settings."""
     inherited = {name: value for name, value in os.environ.items() if not name.startswith("TVCM_")}
+    inherited.pop("PYTHONDONTWRITEBYTECODE", None)  # compiling anew would triple each process's starting time
     return inherited | {f"TVCM_{name.upper()}": str(value) for name, value in settings.items() if value is not None}
 
 
@@ -89,7 +90,7 @@ class Server(Process):
     """`tvcm serve`. `ready()` gives it `url` and `client`."""
 
     def ready(self):
-        self.url = self.wait_for("listening")["url"].replace("0.0.0.0", "127.0.0.1")
+        self.url = self.wait_for("listening")["url"]
         self.client = http_client(self.url)
         return self
 
@@ -106,17 +107,17 @@ class Launcher:
         self.folder, self.settings = folder, {"data_dir": folder / "data", "workers": 1} | settings
         self.started = []
 
-    def start(self, kind, command, **settings):
+    def start(self, kind, command, env):
         log_path = self.folder / f"process-{len(self.started)}.log"
-        self.started.append(kind(command, log_path, environment(**self.settings | settings)))
+        self.started.append(kind(command, log_path, env))
         return self.started[-1]
 
     def server(self, wait=True, **settings):
-        server = self.start(Server, [TVCM, "serve"], **{"port": 0} | settings)
+        server = self.start(Server, [TVCM, "serve"], environment(**{"port": 0} | self.settings | settings))
         return server.ready() if wait else server
 
     def worker(self, wait=True, **settings):
-        worker = self.start(Process, [TVCM, "worker"], **settings)
+        worker = self.start(Process, [TVCM, "worker"], environment(**self.settings | settings))
         if wait:
             worker.wait_for("worker_ready")
         return worker
