@@ -1,11 +1,12 @@
 """From a reader's raw columns to the table: names, missing cells, types and warnings, the same for every format."""
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from typing import cast
 
 import polars as pl
 
-from service.tables.cells import MISSING_MARKERS, convert, infer, sample, trimmed, without
+from service.tables.cells import MISSING_MARKERS, convert, infer, plain_numbers, sample, trimmed, without
 from service.tables.dates import date_order_shown, has_zone, without_midnights
 from service.tables.limits import Limits
 from service.tables.names import find_name, notice_at_rows
@@ -13,6 +14,8 @@ from service.tables.numerals import decimal_shown
 from service.tables.options import ReadOptions
 from service.tables.table import ColumnType, Conventions, Reading, Table, Traits, Variable, count_rows
 from tvcm_engine.errors import InputError, Notice, refusal
+
+_LONGEST_NAME = 500  # a request cannot name a longer one
 
 
 @dataclass(frozen=True)
@@ -56,14 +59,22 @@ def assemble(raw: RawTable, options: ReadOptions, limits: Limits) -> Table:
         name, _, kind = item.rpartition(":")
         types[find_name(name, names, "types")] = cast(ColumnType, kind)
     conventions = _conventions(raw, options)
-    variables = []
-    while raw.columns:
-        column = raw.columns.pop(0)
+
+    def settle(position: int) -> Variable:
+        column = columns.pop(position)
+        return _typed(column, types.get(column.name), options, conventions, rows)
+
+    columns = {}
+    for position, column in enumerate(raw.columns):
         if column.values.dtype.is_nested() or column.values.dtype in (pl.Binary, pl.Object):
             message = f"Column `{column.name}` was left out: its cells are lists, objects or bytes, not single values."
             warnings.append(Notice(code="column_left_out", message=message))
         else:
-            variables.append(_typed(column, types.get(column.name), options, conventions, rows))
+            columns[position] = column
+    raw.columns.clear()
+    # polars gives one column one core.
+    with ThreadPoolExecutor(2) as pool:
+        variables = list((pool.map if height > 50_000 else map)(settle, list(columns)))
     if not variables:
         raise refusal("nested_value", "Every column holds lists or objects. Send one number or text in each cell.")
     found = {
@@ -75,7 +86,7 @@ def assemble(raw: RawTable, options: ReadOptions, limits: Limits) -> Table:
 
 def _named(columns: list[RawColumn], options: ReadOptions) -> list[RawColumn]:
     """Give each column a name of its own."""
-    names = [column.name for column in columns]
+    names = [column.name[:_LONGEST_NAME] for column in columns]
     if given := options.column_names:
         names = [name.strip() for name in given[0].split(",")] if len(given) == 1 < len(columns) else list(given)
         if len(names) != len(columns):
@@ -102,7 +113,7 @@ def _named(columns: list[RawColumn], options: ReadOptions) -> list[RawColumn]:
 
 def _conventions(raw: RawTable, options: ReadOptions) -> Conventions:
     """See what the columns show, for the sake of those that alone could be read two ways."""
-    samples = [trimmed(sample(column.values)) for column in raw.columns if column.values.dtype == pl.String]
+    samples = [sample(column.values) for column in raw.columns if column.values.dtype == pl.String]
     marks = {mark for cells in samples for mark in decimal_shown(cells)}
     orders = {order for cells in samples for order in date_order_shown(cells)}
     separator = raw.reading.separator
@@ -127,6 +138,9 @@ def _typed(
         variable = variable.changed(as_text(variable.values), value_labels=[])
 
     written = variable.values
+    quick = None if wanted or column.declared_text or options.missing_values else plain_numbers(variable, conventions)
+    if quick and quick.traits.type == "number" and quick.values.count():
+        return quick
     cells = trimmed(written)
     if options.missing_values:
         cells = without(cells, cells.is_in([value.strip() for value in options.missing_values]))
@@ -198,7 +212,8 @@ def _without_codes(variable: Variable, options: ReadOptions) -> Variable:
 
 def _with_level_warnings(variable: Variable, written: pl.Series, rows: pl.Series) -> Variable:
     """Warn of levels that differ only in case or spacing, naming the rows of the rarer spellings."""
-    spellings = written.filter(variable.values.is_not_null()).alias("written").value_counts(name="rows")
+    present = written.filter(variable.values.is_not_null()) if variable.values.has_nulls() else written
+    spellings = present.alias("written").value_counts(name="rows")
     spellings = spellings.with_columns(level=trimmed(spellings["written"]))
     spellings = spellings.with_columns(
         folded=pl.col("level").str.normalize("NFKC").str.to_lowercase().str.replace_all(r"\s+", "")

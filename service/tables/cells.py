@@ -32,19 +32,31 @@ def without(cells: pl.Series, unwanted: pl.Series) -> pl.Series:
 
 def sample(cells: pl.Series) -> pl.Series:
     """About a thousand cells from all over a column."""
-    present = cells.drop_nulls()
-    return present.gather_every(len(present) // 1000 | 1)
+    if len(cells) <= 1000:
+        return cells.drop_nulls()
+    picked = cells.gather_every(len(cells) // 1000 | 1).drop_nulls()
+    if len(picked) >= min(cells.count(), 200):
+        return picked
+    return cells.drop_nulls().gather_every(cells.count() // 1000 | 1)
+
+
+def plain_numbers(text: Variable, conventions: Conventions) -> Variable | None:
+    """The usual column, in which every cell is a number as it stands; None for any other."""
+    plain = read_plain(text.values, conventions)
+    return None if plain is None else _checked_numbers(text, text.changed(plain, type="number"))
 
 
 def infer(variable: Variable, conventions: Conventions, rows: pl.Series) -> Variable:
     """Type a column of trimmed text. A column that is only mostly numbers or dates becomes `mixed`."""
     text = variable.changed(type="text", problem=None)
     cells = variable.values
-    if (plain := read_plain(cells, conventions)) is not None:
-        return _checked_numbers(text, text.changed(plain, type="number"))
+    if plain := plain_numbers(text, conventions):
+        return plain
     glimpse = sample(cells)
     if glimpse.str.contains(_BOOLEAN).all() and cells.str.contains(_BOOLEAN).all():
         return convert(text, "boolean", conventions, rows)
+    if not glimpse.str.contains(f"[0-9]|{_BOOLEAN}|{_WEAK_MARKERS}").any():
+        return text
     if conventions.default_missing:
         glimpse = glimpse.filter(~glimpse.str.contains(_WEAK_MARKERS))
     numbers = int(glimpse.str.contains(f"^{NUMBER}$").sum())
@@ -107,12 +119,13 @@ def _checked_numbers(text: Variable, numbers: Variable) -> Variable:
     """Keep identifiers as text where numbers would merge them: 007 and 7, or more digits than a float holds."""
     cells, values = text.values, numbers.values
     whole = values.dtype == pl.Int64
-    padded = cells.str.contains("^[-+]?0[0-9]+$" if whole else "^[-+]?(?:0[0-9]+|[0-9]{16,})$").any()
-    if padded and (whole or cells.str.contains("^[-+]?[0-9]+$").all()):
-        return text.changed(verbatim=True)
     if whole:
-        return numbers
-    return numbers.changed(respelled=values.drop_nulls().n_unique() < cells.filter(values.is_not_null()).n_unique())
+        return text.changed(verbatim=True) if cells.str.contains("^[-+]?0[0-9]").any() else numbers
+    if all(part.str.contains("^[-+]?[0-9]+$").all() for part in (sample(cells), cells)):
+        return text.changed(verbatim=True)
+    distinct = values.drop_nulls().n_unique()
+    respelled = distinct < values.count() and distinct < cells.filter(values.is_not_null()).n_unique()
+    return numbers.changed(respelled=respelled)
 
 
 def _to_numbers(variable: Variable, conventions: Conventions, rows: pl.Series) -> Variable:
@@ -165,7 +178,9 @@ def _not_numeric(unread: pl.Series) -> str:
 
 def _to_dates(variable: Variable, conventions: Conventions, rows: pl.Series) -> Variable:
     name, cells = variable.name, variable.values
-    dates = read_dates(cells.str.replace("^([0-9]{4})([0-9]{2})([0-9]{2})$", "${1}-${2}-${3}"), conventions)
+    if (cells.str.len_bytes() == 8).any():
+        cells = cells.str.replace("^([0-9]{4})([0-9]{2})([0-9]{2})$", "${1}-${2}-${3}")
+    dates = read_dates(cells, conventions)
     if dates.ambiguous is not None:
         message = (
             "is ambiguous: the dates in {rows} can be read with day, month and year in more than one order. "
@@ -187,6 +202,12 @@ def _to_dates(variable: Variable, conventions: Conventions, rows: pl.Series) -> 
             "If that is wrong, upload with `date_order`."
         )
         variable = variable.noting(Notice(code="date_order_assumed", message=message))
+    if dates.two_forms:
+        message = (
+            f"Column `{name}` writes its dates in two ways. Check them: a spreadsheet does this when it takes some "
+            "cells for dates with day and month swapped, and leaves the rest as text."
+        )
+        variable = variable.noting(Notice(code="mixed_date_forms", message=message))
     if dates.short_years:
         message = f"Column `{name}` has two-digit years, read as 1969 to 2068. Write four digits for other years."
         variable = variable.noting(Notice(code="two_digit_years", message=message))

@@ -1,6 +1,7 @@
 """The reader process: jobs and files come in on standard input, and results go out on standard output."""
 
 import ctypes
+import gc
 import importlib
 import os
 import resource
@@ -63,7 +64,7 @@ def _serve(parent: int) -> None:
     if os.getppid() != parent:
         return
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))  # a core file would hold patient data
-    os.nice(5)  # requests come before reading
+    gc.set_threshold(100_000)  # parsed JSON has no cycles, yet searching it for them costs more than parsing it
     requests, replies = sys.stdin.buffer, os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # what a library prints must not reach the replies
     while prefix := requests.read(LENGTH.size):

@@ -1,5 +1,6 @@
 """Dates and timestamps written as text, and time zones."""
 
+import re
 from dataclasses import dataclass
 from datetime import date, time
 
@@ -24,6 +25,7 @@ DATE = (
     r"(?:(?:[T:_]|,? +)(?P<hour>[0-9]{1,2}):(?P<minute>[0-9]{2})(?::(?P<seconds>[0-9]{2}(?:[.,][0-9]+)?))?"
     r"\s*(?P<half>[ap]m)?\s*(?P<offset>z|utc|gmt|(?:utc|gmt)?[-+][0-9]{2}(?::?[0-5][0-9])?)?)?)"
 )
+_YEAR_LAST = re.compile(rf"\s*{_DAY}[-/.] ?{_DAY}[-/.] ?{_YEAR}\b")
 _ISO_FORMATS = {
     "": "",
     "T[0-9]{2}:[0-9]{2}:[0-9]{2}(\\.[0-9]+)?": "T%H:%M:%S%.f",
@@ -46,21 +48,20 @@ class Dates:
     zoneless: pl.Series | None = None  # the cells without an offset among cells with one, when no zone is given
     assumed: DateOrder | None = None  # set when the order was taken from the file's other columns
     short_years: bool = False
+    two_forms: bool = False  # some cells have the year first, and others last
 
 
 def date_order_shown(cells: pl.Series) -> set[DateOrder]:
     """The order of day and month that a column proves."""
-    cells = cells.filter(cells.str.contains(f"^{_DAY}[-/.] ?{_DAY}[-/.]"))
-    if cells.is_empty():
-        return set()
-    orders = list(_possible_orders(_split(cells)))
+    written = [cell.strip() for cell in cells.to_list() if cell and _YEAR_LAST.match(cell)]
+    orders = list(_possible_orders(_split(pl.Series(written)))) if written else []
     return set(orders) if len(orders) == 1 else set()
 
 
 def read_dates(cells: pl.Series, conventions: Conventions) -> Dates:
     """Read what can be read. The user's order comes first, then the column's own, then the file's."""
     if (quick := _read_iso(cells)) is not None:
-        return Dates(without_midnights(quick))
+        return Dates(quick)
     distinct = cells.drop_nulls().unique()
     parts = _split(distinct)
 
@@ -87,7 +88,8 @@ def read_dates(cells: pl.Series, conventions: Conventions) -> Dates:
         moments = (moments - offset).dt.replace_time_zone("UTC").fill_null(local)
         zoneless = spread(bare) if bare.any() and not conventions.time_zone else None
     short = parts.select(pl.coalesce("third", "year2", "year3").str.len_bytes().eq(2).any()).item()
-    return Dates(spread(without_midnights(moments)), zoneless=zoneless, assumed=assumed, short_years=short)
+    two_forms = bool(parts["year"].count() and parts["first"].count())
+    return Dates(spread(without_midnights(moments)), None, zoneless, assumed, short, two_forms)
 
 
 def to_utc(moments: pl.Series, zone: str) -> pl.Series:
@@ -110,7 +112,9 @@ def _read_iso(cells: pl.Series) -> pl.Series | None:
     for pattern, clock in _ISO_FORMATS.items():
         whole = f"^{_FULL_YEAR}-[0-9]{{2}}-[0-9]{{2}}{pattern}$"
         if cells.head(50).str.contains(whole).all() and cells.str.contains(whole).all():
-            return cells.str.to_datetime("%Y-%m-%d" + clock, time_unit="us", strict=False)
+            if not clock:
+                return cells.str.to_date("%Y-%m-%d", strict=False)
+            return without_midnights(cells.str.to_datetime("%Y-%m-%d" + clock, time_unit="us", strict=False))
     return None
 
 

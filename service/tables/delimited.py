@@ -11,7 +11,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from service.tables.assembly import RawTable, no_rows
-from service.tables.layout import SAMPLE_CELLS, SAMPLE_ROWS, Row, find_layout, grid_table, is_value
+from service.tables.layout import LONGEST_FOOTER, SAMPLE_CELLS, SAMPLE_ROWS, Row, find_layout, grid_table, is_value
 from service.tables.limits import Limits
 from service.tables.names import at_rows
 from service.tables.options import ReadOptions
@@ -48,7 +48,7 @@ def read_delimited(content: bytes, options: ReadOptions, limits: Limits) -> RawT
         separator = separator or declared[1].decode()
         lines = [line for line in lines if line[0] > 1]
     separator = separator or max(_CANDIDATES, key=lambda candidate: _score(lines, candidate))
-    rows = _sample(lines, separator, SAMPLE_CELLS)
+    rows = _sample(lines, separator, 200)
     limits.check_shape(columns=min((len(row.cells) for row in rows[-3:]), default=0))
     layout = find_layout(rows, options, spaced=separator in (_WHITESPACE, " "))
 
@@ -63,7 +63,7 @@ def read_delimited(content: bytes, options: ReadOptions, limits: Limits) -> RawT
 def _split(lines: list[tuple[int, str]], separator: str) -> Iterator[Row]:
     if separator == _WHITESPACE:
         for number, line in lines:
-            yield Row(number, [word.strip('"').strip() for word in re.findall(_WORD, line)])
+            yield Row(number, [word.strip('"').strip() for word in re.findall(_WORD, line.removeprefix("# "))])
         return
     at = 0
     while at < len(lines):
@@ -78,27 +78,28 @@ def _split(lines: list[tuple[int, str]], separator: str) -> Iterator[Row]:
         at += used
 
 
-def _sample(lines: list[tuple[int, str]], separator: str, cells: int) -> list[Row]:
-    """The first rows that hold something: at least enough to get below any titles."""
-    rows = []
+def _sample(lines: list[tuple[int, str]], separator: str, wanted: int) -> list[Row]:
+    """The first rows that hold something, down to the wanted number of rows with values, or fewer if they are wide."""
+    rows, cells = [], 0
     for row in _split(lines, separator):
         if any(row.cells):
             rows.append(row)
-            cells -= len(row.cells) if any(map(is_value, row.cells[:50])) else 0
-            if cells < 0 and len(rows) >= 8:
+            if any(map(is_value, row.cells[:50])):
+                wanted, cells = wanted - 1, cells + len(row.cells)
+            if not wanted or (cells > SAMPLE_CELLS and len(rows) >= 8):
                 break
     return rows
 
 
 def _score(lines: list[tuple[int, str]], separator: str) -> float:
     """How much of the text a separator turns into rows of one width, and how clean it leaves their cells."""
-    if separator != _WHITESPACE and not any(separator in line for _, line in lines):
+    if not any((" " if separator == _WHITESPACE else separator) in line for _, line in lines):
         return 0.0
     merits: defaultdict[int, float] = defaultdict(float)
-    rows = _sample(lines, separator, SAMPLE_CELLS // 4)
+    rows = _sample(lines, separator, 120)
     for row in rows:
         if len(row.cells) > 1:
-            cells = row.cells[:50]
+            cells = row.cells[:20]
             merit = sum(map(_cleanliness, cells)) / len(cells)
             # A row of data says more than a line of prose, which any separator may split by chance.
             merits[len(row.cells)] += merit if any(map(is_value, cells)) else merit / 4
@@ -121,7 +122,7 @@ def _parse(
     body: bytes, separator: str, width: int, first_line: int, limits: Limits
 ) -> tuple[list[pl.Series], Positions, Positions]:
     """The columns, with each record's line (from 0) and its number of cells."""
-    if not body.strip():
+    if not body or body.isspace():
         raise no_rows()
     if separator == _WHITESPACE:
         words = pl.Series(body.decode().split("\n")).str.extract_all(_WORD)
@@ -133,41 +134,40 @@ def _parse(
         body = _requote(body, separator, first_line)
         shape = _measure(body, separator)
         assert shape is not None
-    offsets, counts, blank = shape
+    offsets, counts = shape
     # Every record is read as wide as the widest, so that no cell can be lost unseen.
     width = max(width, int(counts.max()))
-    limits.check_shape(len(counts) - blank - 30, width if width > 2 * limits.max_columns else 0)
+    if len(counts) > limits.max_rows:
+        empty = sum(1 for _ in re.finditer(rb"\n[ \t,;|]*(?=\n)", body))
+        limits.check_shape(len(counts) - empty - LONGEST_FOOTER)
+    limits.check_shape(columns=width // 2)  # some may prove to be empty
     limits.check_unpacked(8 * len(counts) * width)
-    # The first line sets the width for polars.
-    frame = pl.read_csv(
-        separator.encode() * (width - 1) + b"-\n" + body, has_header=False, separator=separator, infer_schema=False
-    ).slice(1)
+    # polars takes the width from the first line.
+    ruler = b"" if counts[0] == width > 1 else separator.encode() * (width - 1) + b"-\n"
+    frame = pl.read_csv(ruler + body, has_header=False, separator=separator, infer_schema=False).slice(bool(ruler))
     assert frame.height == len(counts)
     return [column.alias("") for column in frame], offsets, counts
 
 
-def _measure(body: bytes, separator: str) -> tuple[Positions, Positions, int] | None:
-    """Each record's line and number of cells, and the number of empty records; None if quotes are out of place.
+def _measure(body: bytes, separator: str) -> tuple[Positions, Positions] | None:
+    """Each record's line and its number of cells; None if quotes are out of place.
 
     polars pads short rows and lets a stray quote join rows, both without a word, so the file is measured first.
     """
+    borders = np.zeros(256, bool)
+    borders[[ord(separator), _NEWLINE, _QUOTE]] = True
+    skeleton = np.frombuffer(body.translate(None, bytes(np.flatnonzero(~borders).tolist())), np.uint8)
+    if b'"' not in body:
+        ends = np.flatnonzero(skeleton == _NEWLINE)
+        return np.arange(len(ends)), np.diff(ends, prepend=-1)
     data = np.frombuffer(body, np.uint8)
-    ends = np.flatnonzero(data == _NEWLINE)
-    marks = data == ord(separator)
-    last_lines = np.arange(len(ends))
-    if b'"' in body:
-        quotes = np.flatnonzero(data == _QUOTE)
-        borders = np.zeros(256, bool)
-        borders[[ord(separator), _NEWLINE, _QUOTE]] = True
-        if len(quotes) % 2 or not (borders[data[quotes[::2] - 1]].all() and borders[data[quotes[1::2] + 1]].all()):
-            return None
-        outside = ~np.logical_xor.accumulate(data == _QUOTE)
-        marks &= outside
-        last_lines = np.flatnonzero(outside[ends])
-        ends = ends[last_lines]
-    counts = np.diff(np.searchsorted(np.flatnonzero(marks), ends), prepend=0) + 1
-    blank = int(np.count_nonzero(np.diff(ends, prepend=-1) == counts))
-    return np.concatenate([[0], last_lines[:-1] + 1]), counts, blank
+    quotes = np.flatnonzero(data == _QUOTE)
+    if len(quotes) % 2 or not (borders[data[quotes[::2] - 1]].all() and borders[data[quotes[1::2] + 1]].all()):
+        return None
+    outside = ~np.logical_xor.accumulate(skeleton == _QUOTE) & (skeleton != _QUOTE)
+    last_lines = np.flatnonzero(outside[skeleton == _NEWLINE])
+    ends = np.flatnonzero(skeleton[outside] == _NEWLINE)
+    return np.concatenate([[0], last_lines[:-1] + 1]), np.diff(ends, prepend=-1)
 
 
 def _requote(body: bytes, separator: str, first_line: int) -> bytes:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import polars as pl
 
 from service.tables.assembly import RawColumn
+from service.tables.names import storable
 from tvcm_engine.errors import Notice
 
 _RESTFUL = re.compile(r"(?P<base>https?://.+/)?(?P<type>[A-Z][A-Za-z]+)/(?P<id>[^/]+)(?:/_history/[^/]+)?")
@@ -16,7 +17,7 @@ _RESTFUL = re.compile(r"(?P<base>https?://.+/)?(?P<type>[A-Z][A-Za-z]+)/(?P<id>[
 def text(element: Any, name: str) -> str | None:
     """An element's text, if it has any under that name. Like `part` and `parts`, it passes over the wrong type."""
     value = element.get(name) if isinstance(element, dict) else None
-    return value.strip().encode(errors="backslashreplace").decode() or None if isinstance(value, str) else None
+    return storable(value.strip()) or None if isinstance(value, str) else None
 
 
 def part(element: dict[str, Any], name: str) -> dict[str, Any]:

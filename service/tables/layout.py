@@ -17,9 +17,13 @@ from tvcm_engine.errors import Notice, refusal
 
 SAMPLE_ROWS = 1_000
 SAMPLE_CELLS = 20_000
+LONGEST_FOOTER = 30
 
 is_value = re.compile(VALUE).match
-_TOTAL = re.compile(r"(?i)(grand )?(totals?|sum|summe|mean|average|median|overall|gesamt)\b\W*")
+_TOTAL = re.compile(
+    r"(?i)((grand )?totals?|sum|summe|gesamt|overall|mean|average|median|"
+    r"min(imum)?|max(imum)?|s\.?d|std\.? ?dev|count)\W*"
+)
 _NO_DATA = {"", *MISSING_MARKERS}
 
 
@@ -97,10 +101,8 @@ def find_layout(rows: Sequence[Row], options: ReadOptions, *, spaced: bool = Fal
             start -= 1
         first = body[start if values else 0].number
     top = header.number if header else first
-    if (skipped := sum(row.number < top for row in rows)) and not (options.header_row or options.first_row):
-        message = (
-            f"{skipped} lines of text above line {top} were skipped. If that is wrong, set `header_row` or `first_row`."
-        )
+    if rows[0].number < top and not (options.header_row or options.first_row):
+        message = f"Text above line {top} was skipped. If that is wrong, set `header_row` or `first_row`."
         warnings.append(Notice(code="rows_skipped", message=message))
     if not header and options.header_row is None and not options.column_names:
         message = (
@@ -190,8 +192,10 @@ def grid_table(
     """
     warnings = list(layout.warnings)
     names = layout.names + [""] * (len(cells) - len(layout.names))
-    # Each column narrows the candidates, so the usual table costs a look at one column.
-    empty = repeats = pl.int_range(len(lines), eager=True)
+    # A quick look at one column finds the few candidates, and each further column narrows them.
+    lead = next((position for position, name in enumerate(names) if name), 0)
+    empty = (cells[lead] < "!").fill_null(True).arg_true()
+    repeats = cells[lead].str.contains(names[lead], literal=True).arg_true() if any(names) else empty.clear()
     for name, column in zip(names, cells, strict=True):
         if len(empty) or len(repeats):
             empty = empty.filter(trimmed(column.gather(empty)).is_null())
@@ -210,7 +214,9 @@ def grid_table(
         )
         warnings.append(Notice(code="rows_skipped", message=message))
         kept = kept.head(len(kept) - footer)
-    if len(kept) < len(lines):
+    if len(kept) and kept[-1] == len(kept) - 1:
+        cells = [column.head(len(kept)) for column in cells]
+    else:
         cells = [column.gather(kept) for column in cells]
     columns = [
         RawColumn(name, column) for name, column in zip(names, cells, strict=True) if name or trimmed(column).count()
@@ -221,16 +227,15 @@ def grid_table(
 
 def _footer_length(cells: Sequence[pl.Series], kept: pl.Series, layout: Layout) -> int:
     """The number of last rows that hold a total, or only a remark."""
-    tail = kept.tail(min(30, max(len(kept) - 1, 0)))
+    tail = kept.tail(min(LONGEST_FOOTER, max(len(kept) - 1, 0)))
     length = 0
     for row in reversed(list(zip(*(column.gather(tail).to_list() for column in cells), strict=True))):
-        words = [cell.strip() for cell in row if cell and cell.strip()]
+        words = [cell.strip() for cell in row if cell and cell.strip()] or [""]
         first = row[0].strip() if row[0] else ""
-        remark = (" " in words[0] and len(words) < len(row)) or first.startswith("#")
-        once = first and (cells[0] == row[0]).sum() == 1
-        if not (
-            layout.value_columns and once and (_TOTAL.fullmatch(first) or (remark and not any(map(is_value, words))))
-        ):
+        # A remark has several words; `Patient 12` is an id.
+        remark = bool(re.search(r"[^\W\d]\W* \W*[^\W\d]|[:(]", words[0])) or first.startswith("#")
+        noted = _TOTAL.fullmatch(first) or (remark and not any(map(is_value, words)))
+        if not (layout.value_columns and first and noted and (cells[0] == row[0]).sum() == 1):
             break
         length += 1
     return length

@@ -14,6 +14,11 @@ def fold(name: str) -> str:
     return " ".join(unicodedata.normalize("NFC", name).split()).casefold()
 
 
+def storable(text: str) -> str:
+    """JSON can spell a lone surrogate, which nothing can store or print."""
+    return text if text.isascii() else text.encode(errors="backslashreplace").decode()
+
+
 def matching_name(wanted: str, names: Collection[str]) -> str | None:
     """The exact name, or else the only one that differs in case or spacing."""
     if wanted in names:

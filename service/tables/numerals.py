@@ -1,5 +1,6 @@
 """Numbers written as text, with either decimal mark and any thousands separator."""
 
+import re
 from dataclasses import dataclass
 
 import polars as pl
@@ -20,7 +21,9 @@ def _grammar(mark: str, group: str) -> str:
 _POINT, _COMMA = _grammar(".", ","), _grammar(",", ".")
 NUMBER = f"(?:{_POINT}|{_COMMA}|[-+]?(?i:inf|infinity))"
 CENSORED = _COMPARATOR + NUMBER + "$"
-_EITHER_WAY = r"^[-+−]?[1-9][0-9]{0,2}[.,][0-9]{3}$"
+_EITHER_WAY = re.compile(r"[-+−]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+_ANY_NUMBER = re.compile(NUMBER)
+_GRAMMARS: dict[DecimalMark, re.Pattern[str]] = {"point": re.compile(_POINT), "comma": re.compile(_COMMA)}
 
 
 @dataclass(frozen=True)
@@ -34,27 +37,35 @@ class Numbers:
 
 
 def decimal_shown(cells: pl.Series) -> set[DecimalMark]:
-    """The decimal marks that a column of numbers proves."""
-    marked = cells.filter(cells.str.contains("[.,]") & ~cells.str.contains(_EITHER_WAY))
-    if marked.is_empty() or 2 * cells.str.contains(f"^{NUMBER}$").sum() < cells.count():
+    """The decimal marks that a few cells from a column of numbers prove."""
+    written = [cell.strip() for cell in cells.to_list() if cell]
+    marked = [cell for cell in written if ("." in cell or "," in cell) and not _EITHER_WAY.fullmatch(cell)]
+    if not marked or 2 * sum(map(bool, map(_ANY_NUMBER.fullmatch, written))) < len(written):
         return set()
-    grammars: dict[DecimalMark, str] = {"point": _POINT, "comma": _COMMA}
-    return {mark for mark, grammar in grammars.items() if marked.str.contains(f"^{grammar}$").any()}
+    return {mark for mark, grammar in _GRAMMARS.items() if any(map(grammar.fullmatch, marked))}
 
 
 def read_plain(cells: pl.Series, conventions: Conventions) -> pl.Series | None:
     """The quick way for the usual column, in which each cell is a number that can mean one thing."""
     start = cells.head(200)
     if start.cast(pl.Float64, strict=False).null_count() > start.null_count():
-        return None
-    if start.cast(pl.Int64, strict=False).null_count() == start.null_count():
-        whole = cells.cast(pl.Int64, strict=False)
-        if whole.null_count() == cells.null_count():
-            return whole
+        if conventions.decimal == "point" or decimal_shown(start) != {"comma"}:
+            return None
+        if cells.str.contains(".", literal=True).any():
+            return None
+        return _whole_column(cells.str.replace(",", ".", literal=True), pl.Float64)
+    if _whole_column(start, pl.Int64) is not None and (whole := _whole_column(cells, pl.Int64)) is not None:
+        return whole
     if _points_may_group(conventions) and (conventions.decimal == "comma" or "point" not in decimal_shown(start)):
         return None
-    values = cells.cast(pl.Float64, strict=False)
-    return values.fill_nan(None) if values.null_count() == cells.null_count() else None
+    return _whole_column(cells, pl.Float64)
+
+
+def _whole_column(cells: pl.Series, dtype: type[pl.DataType]) -> pl.Series | None:
+    values = cells.cast(dtype, strict=False)
+    if values.null_count() > cells.null_count():
+        return None
+    return values.fill_nan(None) if dtype is pl.Float64 else values
 
 
 def read_numbers(cells: pl.Series, conventions: Conventions) -> Numbers:

@@ -4,7 +4,7 @@ import codecs
 import gzip
 import io
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -50,7 +50,7 @@ _FORMATS = "Send CSV, JSON, JSON Lines, FHIR JSON, xlsx, Parquet, SAS, SPSS or S
 
 
 def read_table(
-    content: bytes | Sequence[bytes],
+    content: bytes | Iterable[bytes],
     options: ReadOptions | None = None,
     limits: Limits | None = None,
     shaping: Shaping | None = None,
@@ -60,8 +60,9 @@ def read_table(
     files = [content] if isinstance(content, bytes) else list(content)
     packed = any(file.startswith(_GZIP) for file in files)
     size = 0
-    for position, file in enumerate(files):
-        files[position] = _gunzip(file, size, limits) if file.startswith(_GZIP) else file
+    for position in range(len(files)):
+        if files[position].startswith(_GZIP):
+            files[position] = _gunzip(files[position], size, limits)
         size += len(files[position])
     raw = _read(files, options, limits)
     files.clear()
@@ -75,7 +76,9 @@ def read_to_bytes(
     files: list[bytes], options: dict[str, Any], shaping: dict[str, Any] | None, *, limits: Limits
 ) -> bytes:
     """`read_table` for a child process: JSON in, and the stored form out."""
-    return read_table(files, ReadOptions(**options), limits, None if shaping is None else Shaping(**shaping)).to_bytes()
+    handed_over = (files.pop(0) for _ in range(len(files)))  # so that they are freed once they are parsed
+    wanted = None if shaping is None else Shaping(**shaping)
+    return read_table(handed_over, ReadOptions(**options), limits, wanted).to_bytes()
 
 
 def _read(files: list[bytes], options: ReadOptions, limits: Limits) -> RawTable:

@@ -9,6 +9,7 @@ import polars as pl
 
 from service.tables.assembly import RawColumn, RawTable, assemble
 from service.tables.limits import Limits
+from service.tables.names import storable
 from service.tables.options import ReadOptions
 from service.tables.table import Reading, Table
 from tvcm_engine.errors import InputError, Problem, refusal
@@ -40,7 +41,7 @@ def json_columns(data: Any, limits: Limits, *, inline: bool = False) -> list[Raw
     for name, cells in columns.items():
         try:
             values = _series(name, cells, kinds[name], inline)
-            result.append(RawColumn(_valid(name), values, declared_text=typed and kinds[name] == {str}))
+            result.append(RawColumn(storable(name), values, declared_text=typed and kinds[name] == {str}))
         except InputError as error:
             problems += error.problems
     if problems:
@@ -53,14 +54,15 @@ def _checked_columns(data: Mapping[str, Any], limits: Limits) -> Mapping[str, Se
     first = next(iter(data), "")
     for name, cells in data.items():
         if not isinstance(cells, list | tuple):
-            raise refusal("not_a_table", f"Column `{_valid(name)}` is not a list. {_FORMS}", field="data")
+            raise refusal("not_a_table", f"Column `{storable(name)}` is not a list. {_FORMS}", field="data")
         limits.check_shape(len(cells), len(data))
         if len(cells) != len(data[first]):
             message = (
-                f"Column `{_valid(name)}` has {len(cells):,} values, but `{_valid(first)}` has {len(data[first]):,}. "
+                f"Column `{storable(name)}` has {len(cells):,} values, "
+                f"but `{storable(first)}` has {len(data[first]):,}. "
                 "Give every column the same length, with null for a missing value."
             )
-            raise refusal("ragged_columns", message, field="data", column=_valid(name))
+            raise refusal("ragged_columns", message, field="data", column=storable(name))
     return data
 
 
@@ -76,7 +78,7 @@ def _columns_of_rows(rows: Sequence[Any], limits: Limits) -> Mapping[str, Sequen
 
 
 def _series(name: str, cells: Sequence[Any], kinds: set[type], inline: bool) -> pl.Series:
-    name = _valid(name)
+    name = storable(name)
     if not kinds <= {str, int, float, bool}:
         if not inline:
             return pl.repeat(None, len(cells), dtype=pl.Binary, eager=True)  # left out later, with a warning
@@ -106,9 +108,4 @@ def _series(name: str, cells: Sequence[Any], kinds: set[type], inline: bool) -> 
 def _text(cell: Any) -> str | None:
     if cell is None:
         return None
-    return _valid(cell) if isinstance(cell, str) else json.dumps(cell).removesuffix(".0")
-
-
-def _valid(text: str) -> str:
-    """JSON can spell a lone surrogate, which nothing can store or print."""
-    return text.encode(errors="backslashreplace").decode()
+    return storable(cell) if isinstance(cell, str) else json.dumps(cell).removesuffix(".0")

@@ -16,9 +16,15 @@ class Selection:
     """A view of a table, which loads a column only when it is asked for."""
 
     names: list[str]
-    load: Callable[[str], Variable]
-    rows: pl.Series  # each row's number in the source
+    source: Callable[[str], Variable]
+    rows: pl.Series  # each row's number in the file
     conventions: Conventions
+    positions: pl.Series | None = None  # the rows of the source that are in view, if not all
+
+    def load(self, name: str) -> Variable:
+        """The column of exactly this name."""
+        variable = self.source(name)
+        return variable if self.positions is None else variable.changed(variable.values.gather(self.positions))
 
     def find(self, name: str, field: str) -> Variable:
         """The column that a request names."""
@@ -26,16 +32,13 @@ class Selection:
 
     def take(self, positions: pl.Series) -> "Selection":
         """The view of these rows."""
-
-        def load(name: str) -> Variable:
-            variable = self.load(name)
-            return variable.changed(variable.values.gather(positions))
-
-        return replace(self, load=load, rows=self.rows.gather(positions))
+        in_source = positions if self.positions is None else self.positions.gather(positions)
+        return replace(self, rows=self.rows.gather(positions), positions=in_source)
 
     def reconsidered(self, variable: Variable) -> Variable:
         """Type text again: the cells that made it text may have been filtered out, or an option may settle them."""
-        if variable.values.dtype != pl.String or variable.traits.verbatim:
+        traits = variable.traits
+        if variable.values.dtype != pl.String or traits.verbatim or (self.positions is None and not traits.problem):
             return variable
         return infer(variable, self.conventions, self.rows)
 

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from service.tables.assembly import as_text
 from service.tables.filters import apply_filter
 from service.tables.limits import Limits
-from service.tables.names import matching_name
+from service.tables.names import matching_name, notice_at_rows
 from service.tables.options import Shaping
 from service.tables.selection import Selection, labels
 from service.tables.table import Table, Variable
@@ -75,8 +75,7 @@ def reshaped(table: Table, shaping: Shaping, limits: Limits) -> Table:
     warnings = [notice for notice in table.description.warnings if notice not in own]
     selection = _select(table, shaping, "time", limits, warnings)
     limits.check_shape(len(selection.rows), len(selection.names))
-    variables = [selection.load(name) for name in selection.names]
-    variables = [selection.reconsidered(variable) if variable.traits.problem else variable for variable in variables]
+    variables = [selection.reconsidered(selection.load(name)) for name in selection.names]
     defaults = Shaping(time_unit=shaping.time_unit, time_origin=shaping.time_origin)
     return Table.build(variables, selection.rows, table.description, selection.conventions, warnings, defaults)
 
@@ -106,7 +105,7 @@ def _for_part(
     selection: Selection, variable: Variable, field: str, covariate: Covariate | None, specification: Specification
 ) -> Variable:
     if field == "subject":
-        return _subject(variable)
+        return _subject(selection, variable)
     if covariate:
         variable = _covariate(selection, variable, field, covariate)
     elif field == "response" and specification.family == "binomial":
@@ -119,10 +118,16 @@ def _for_part(
             "a covariate with `categorical: true`."
         )
         raise refusal("not_numeric", message, field=field, column=variable.name)
+    if variable.traits.type == "labelled" and not _fully_labelled(variable):
+        message = (
+            f"Column `{variable.name}` has value labels for only some of its codes, and was used as numbers. If a "
+            "labelled code means missing, list it in the upload's `missing_values`."
+        )
+        return variable.noting(Notice(code="partly_labelled", message=message))
     return variable
 
 
-def _subject(variable: Variable) -> Variable:
+def _subject(selection: Selection, variable: Variable) -> Variable:
     if variable.traits.respelled:
         message = (
             f"Column `{variable.name}` writes one number in several ways, such as with and without a final zero. "
@@ -130,6 +135,14 @@ def _subject(variable: Variable) -> Variable:
             f"`types={variable.name}:number` if they are the same."
         )
         raise refusal("ambiguous_subject", message, field="subject", column=variable.name)
+    if (problem := variable.traits.problem) and problem.code == "not_numeric":
+        odd = variable.values.cast(pl.Float64, strict=False).is_null() & variable.values.is_not_null()
+        if odd.any():
+            message = (
+                f"The ids in column `{variable.name}` are numbers, except in {{rows}}. Those count as subjects too: "
+                "if they are totals or notes, filter them out."
+            )
+            return variable.noting(notice_at_rows("unusual_subjects", message, selection.rows.filter(odd)))
     return variable.changed(as_text(variable.values)) if variable.values.dtype.is_temporal() else variable
 
 
@@ -140,7 +153,14 @@ def _covariate(selection: Selection, variable: Variable, field: str, covariate: 
         return _labelled(variable, covariate.reference, covariate.categorical)
     if covariate.categorical or covariate.reference is not None:
         return variable.changed(as_text(variable.values)) if variable.values.dtype.is_temporal() else variable
+    was_text = variable.traits.type == "text"
     variable = selection.reconsidered(variable)
+    if was_text and variable.traits.type == "number":
+        message = (
+            f"Column `{variable.name}` is text, but only numbers pass the filters, so it was used as numbers. "
+            "Give the covariate `categorical: true` for categories, or `false` to silence this."
+        )
+        return variable.noting(Notice(code="text_as_numbers", message=message))
     if variable.traits.verbatim and variable.values.cast(pl.Float64, strict=False).count() == variable.values.count():
         message = (
             f"Column `{variable.name}` holds numbers written as text or with leading zeros, so it is categorical. "
@@ -156,15 +176,12 @@ def _covariate(selection: Selection, variable: Variable, field: str, covariate: 
 def _labelled(variable: Variable, chosen: Any, categorical: bool | None) -> Variable:
     """Labels if every code in use has one; codes if the request speaks of a level by its code."""
     if chosen is not None and not isinstance(chosen, str):
-        return variable
-    codes = [code for code, _ in variable.traits.value_labels]
-    if categorical or chosen is not None or variable.values.cast(pl.Float64).is_in(codes).all():
-        return labels(variable)
-    message = (
-        f"Column `{variable.name}` has value labels for only some of its codes, so it was used as numbers. If a "
-        "labelled code means missing, list it in `missing_values`; for categories, give `categorical: true`."
-    )
-    return variable.noting(Notice(code="partly_labelled", message=message))
+        return variable.changed(type="number")
+    return labels(variable) if categorical or chosen is not None or _fully_labelled(variable) else variable
+
+
+def _fully_labelled(variable: Variable) -> bool:
+    return variable.values.cast(pl.Float64).is_in([code for code, _ in variable.traits.value_labels]).all()
 
 
 def _binary(selection: Selection, variable: Variable, event: Any) -> Variable:

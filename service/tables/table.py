@@ -17,6 +17,7 @@ ColumnType = Literal["number", "text", "boolean", "date", "timestamp", "labelled
 _PREFIX = struct.Struct("<8sIQ")  # signature, format version, length of the JSON header
 _SIGNATURE = b"TVCMTABL"
 _VERSION = 1
+_UNPACKED_CELLS = 1_000_000  # below this, unpacking would cost each fit more than the space is worth
 
 
 class _Frozen(BaseModel):
@@ -185,14 +186,15 @@ class Table:
         return cls(header, [*(variable.values for variable in variables), row_numbers].__getitem__)
 
     def to_bytes(self) -> bytes:
-        """The stored form: a JSON header, then an Arrow IPC file for each column."""
+        """The stored form: a JSON header, then an Arrow IPC stream for each column."""
         body, ends = io.BytesIO(), []
+        large = self.description.rows * len(self._positions) > _UNPACKED_CELLS
         for position in range(len(self._positions) + 1):
-            part = io.BytesIO()
             # The oldest layout copies each string, so the bytes of rows that were filtered out cannot come along.
             frame = self._load(position).alias("values").to_frame()
-            frame.write_ipc(part, compression="lz4", compat_level=pl.CompatLevel.oldest())
-            body.write(part.getbuffer())
+            frame.write_ipc_stream(
+                body, compression="lz4" if large else "uncompressed", compat_level=pl.CompatLevel.oldest()
+            )
             ends.append(body.tell())
         header = self._header.model_copy(update={"ends": ends}).model_dump_json(exclude_defaults=True).encode()
         return b"".join([_PREFIX.pack(_SIGNATURE, _VERSION, len(header)), header, body.getbuffer()])
@@ -208,7 +210,7 @@ class Table:
         bounds = [start, *(start + end for end in header.ends)]
 
         def load(position: int) -> pl.Series:
-            return pl.read_ipc(io.BytesIO(content[bounds[position] : bounds[position + 1]])).to_series()
+            return pl.read_ipc_stream(content[bounds[position] : bounds[position + 1]]).to_series()
 
         return cls(header, load)
 

@@ -48,7 +48,8 @@ def lengthen(selection: Selection, wide: Wide, time: str, limits: Limits) -> Sel
         order = blocks.gather(positions % len(times)) * height + positions // len(times)
         return repeated.reconsidered(stacked.changed(stacked.values.gather(order)))
 
-    return replace(repeated, names=[*kept, time, *measures], load=load)
+    # Filters may have come first, so this is a view and not a whole table: its text is typed again when used.
+    return replace(repeated, names=[*kept, time, *measures], source=load, positions=positions)
 
 
 def _visits(visits: Visits, names: Sequence[str], field: str) -> dict[float, str]:

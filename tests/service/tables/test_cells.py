@@ -193,3 +193,12 @@ def test_a_type_that_cannot_hold_is_refused():
     assert (problem.field, problem.rows) == ("types", [2])
     assert cells(column(["Yes", "n"], types=["y:boolean"]))["y"] == [True, False]
     assert refused(column, ["1"], types=["z:text"]).code == "unknown_column"
+
+
+def test_dates_that_a_spreadsheet_half_converted_are_pointed_out():
+    assert "mixed_date_forms" in warnings(column(["2024-04-03", "25/03/2024"]))
+
+
+def test_a_word_among_numeric_ids_is_pointed_out():
+    result = shaped(column(["1", "2", "All", "3"]), subject="y", response="t")
+    assert "row 3" in warnings(result)["unusual_subjects"]

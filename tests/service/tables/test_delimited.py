@@ -73,7 +73,7 @@ FORMS = {
     "empty last columns": each_line(lambda _, line: line + ",,"),
     "empty first column": each_line(lambda _, line: "," + line),
     "separator after each row of data": each_line(lambda number, line: line + "," * bool(number)),
-    "footer": CLEAN + "Total,1260,,9000.5,61.2\n\nExported by the registry\n",
+    "footer": CLEAN + "Total,1260,,9000.5,61.2\nSD,20,,600.5,2.1\n\nExported by the registry\n",
     "spaces in the header": " id , day,arm\u00a0,cd4 ,  rna\n" + BODY,
     **{
         f"{marker} as missing": as_csv(STUDY, lambda value, marker=marker: marker if value is None else value)

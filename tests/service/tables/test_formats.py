@@ -203,6 +203,7 @@ def test_a_partly_labelled_scale_stays_numeric(tmp_path):
     result = shaped(read(content), covariates=["arm"])
     assert result.frame["arm"].to_list() == CODED["arm"]
     assert "partly_labelled" in warnings(result)
+    assert "partly_labelled" in warnings(shaped(read(content), response="arm"))
 
 
 @pytest.mark.parametrize("write", [pyreadstat.write_sav, pyreadstat.write_dta, pyreadstat.write_xport])

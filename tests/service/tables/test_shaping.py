@@ -228,3 +228,10 @@ def test_shaping_at_upload_stores_only_what_is_kept():
     assert times(table, response="id") == [0, 2]
     assert times(table, response="id", time_unit="days") == [0, 14]
     assert shaped(table, time="id", response="id").frame["id"].to_list() == [2, 2]
+
+
+def test_text_that_a_filter_leaves_numeric():
+    table = read("id,t,y,result\n1,0,1,4.5\n1,1,1,negative\n1,2,1,negative\n1,3,1,positive\n")
+    result = shaped(table, covariates=["result"], filters=[{"column": "t", "equals": 0}])
+    assert result.frame["result"].to_list() == [4.5]
+    assert "text_as_numbers" in warnings(result)
