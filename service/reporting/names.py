@@ -8,7 +8,7 @@ from typing import Any, Self
 
 from tvcm_engine.summary import Summary
 
-_UNIT = re.compile(r"(second|minute|hour|day|week|month|year|visit|cycle|period)s?", re.IGNORECASE)
+_UNIT = re.compile(r"(second|minute|hour|day|week|month|year|visit|cycle|period)s?\b", re.IGNORECASE)
 # Controls move a terminal's cursor and are not XML; the others reverse the text that follows them.
 _UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
 

@@ -21,8 +21,8 @@ _FARTHEST_RATIO = 1e6  # beyond it a band runs off the panel, and leaves the res
 
 
 def _label(axes: Axes, title: str, across: str, up: str) -> None:
-    axes.set_title(shortened(title, 36))
-    axes.set_xlabel(shortened(across, 46))
+    axes.set_title(shortened(title, 40), size=11 if shortened(title, 30) == title else 8.5)
+    axes.set_xlabel(shortened(across, 42))
     axes.set_ylabel(shortened(up, 30))
 
 
@@ -91,7 +91,7 @@ def _averages(time: Floats, *columns: Floats) -> list[Floats]:
 
 
 def _legend(axes: Axes) -> None:
-    axes.legend(loc="best", fontsize=8.5, framealpha=0.85, edgecolor="none")
+    axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, fontsize=8, frameon=False, borderaxespad=0)
 
 
 def trajectory_panel(rows: Residuals, clock: Clock, response: str, *, binary: bool) -> Panel:
@@ -109,8 +109,8 @@ def trajectory_panel(rows: Residuals, clock: Clock, response: str, *, binary: bo
         axes.add_collection(LineCollection(lines, color=_GREY, alpha=0.35, linewidth=0.7, gid="subjects"))
         alone = np.array([line[0] for line in lines if len(line) == 1]).reshape(-1, 2)
         axes.plot(*alone.T, ".", color=_GREY, alpha=0.5, markersize=3)
-        axes.plot(time, fitted, color=_INK, linewidth=2, label="fitted average")
-        axes.plot(time, observed, "o", color=_ACCENT, markersize=4, label="observed average")
+        axes.plot(time, fitted, color=_INK, linewidth=2, label="fitted mean")
+        axes.plot(time, observed, "o", color=_ACCENT, markersize=4, label="observed mean")
         _legend(axes)
         _label(axes, "Observed and fitted" if binary else title, clock.label, response)
 
@@ -129,7 +129,7 @@ def residual_panel(rows: Residuals, across: Floats, title: str, across_label: st
     def panel(axes: Axes) -> None:
         axes.plot(across[shown], rows.residual[shown], ".", color=_GREY, alpha=0.4, ms=4, mew=0, gid="rows")
         axes.axhline(0, color="black", linewidth=0.9, linestyle=(0, (4, 3)))
-        axes.plot(place, mean, "o-", color=_ACCENT, markersize=4, linewidth=1.2, label="average")
+        axes.plot(place, mean, "o-", color=_ACCENT, markersize=4, linewidth=1.2, label="mean")
         _legend(axes)
         _label(axes, title, across_label, unit)
 

@@ -33,8 +33,8 @@ def draw_plot(material: Material, query: PlotQuery) -> bytes:
         is_trajectories = query.kind == "trajectories"
         drawn = [trajectories(rows, summary, clock)] if is_trajectories else residuals(rows, summary, clock)
         if not is_trajectories and summary.rows > panels.MAX_DOTS:
-            notes.append(f"Dots: a sample of the {summary.rows:,} rows, extremes included. Averages: of all.")
-    return draw(drawn, query.format or "svg", note="\n".join(notes))
+            notes.append(f"Dots are a sample with the extremes; averages are of all {summary.rows:,} rows.")
+    return draw(drawn, query.format or "svg", notes=notes)
 
 
 def unit_of(summary: Summary, *, intercept: bool, ratio: bool) -> str:

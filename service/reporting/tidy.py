@@ -9,7 +9,7 @@ from tvcm_engine.answers import Contrast, Curves, Diagnostics, Draws, Prediction
 Answer = Curves | Contrast | Predictions | Tests | Draws | Diagnostics
 
 # A spreadsheet set to semicolons or tabs starts a new cell in the middle of ours, whatever the quotes.
-_FORMULA = r"""(^|[;\t\r\n])([\s"]*[-=+@－＝＋＠])"""
+_FORMULA = r"""(^|[;\t\r\n])([\s"--[\t\r\n]]*[-=+@－＝＋＠])"""
 _NEGATIVE_NUMBER = r"^-[0-9]+(\.[0-9]+)?$"
 
 
