@@ -15,7 +15,7 @@ $(UV):
 
 .venv/installed: pyproject.toml requirements/development.txt | $(UV)
 	$(UV) venv --quiet --allow-existing --python .tools/bin/python .venv
-	$(UV) pip install --quiet --python $(BIN)/python --require-hashes --requirements requirements/development.txt
+	$(UV) pip install --quiet --python $(BIN)/python --compile-bytecode --require-hashes --requirements requirements/development.txt
 	$(UV) pip install --quiet --python $(BIN)/python --no-deps --editable .
 	touch $@
 

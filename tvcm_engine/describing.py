@@ -59,7 +59,7 @@ def describe(
         ),
         intervals=_intervals(estimate, effective),
         variance_components=None if root is None else _components(estimate, root, residual_variance),
-        **({method: sample.report} if sample else {}),  # type: ignore[arg-type]
+        **({method: sample.report} if sample else {}),
     )
 
 

@@ -53,5 +53,6 @@ def refusal(
     if named:
         listed = ("row " if len(rows) == 1 else "rows ") + ", ".join(map(str, named))
         rest = len(rows) - len(named)
-        message = message.replace("{rows}", f"{listed} and {rest:,} more" if rest else listed)
+        # The last one, since a column's name comes first and may hold anything.
+        message = (f"{listed} and {rest:,} more" if rest else listed).join(message.rsplit("{rows}", 1))
     return InputError([Problem(code=code, message=message, field=field, column=column, rows=named)])

@@ -12,6 +12,7 @@ from tvcm_engine.inference.bootstrap import bootstrap
 from tvcm_engine.inference.gibbs import gibbs
 from tvcm_engine.inference.jackknife import leave_subjects_out
 from tvcm_engine.inference.sample import Sample
+from tvcm_engine.inference.smoothing_bias import smoothing_bias
 from tvcm_engine.inference.variational import variational
 from tvcm_engine.model.estimation import Estimate, estimate_model
 from tvcm_engine.model.identification import starting_model
@@ -60,9 +61,10 @@ def fit_study(study: Study, progress: Progress | None = None) -> Fit:
     variance = squares / max(study.rows - solution.effective_parameters.sum(), 1e-3)
     model_variance = estimate.criterion.variance or variance
     covariance = model_variance * solution.inverse
+    for_bands = np.zeros_like(covariance)
     if jackknife:
-        smoothing_bias = (covariance * solution.penalty) @ solution.inverse  # σ²A⁻¹PA⁻¹
-        covariance = jackknife.covariance(solution, model_variance) + smoothing_bias
+        pointwise, simultaneous = smoothing_bias(estimate, model_variance)
+        covariance, for_bands = jackknife.covariance(solution, model_variance) + pointwise, simultaneous - pointwise
     report(estimated)
 
     sample = _simulate(estimate, model_variance, portion(report, estimated, 1.0))
@@ -88,6 +90,7 @@ def fit_study(study: Study, progress: Progress | None = None) -> Fit:
         subject_basis=estimate.variance_fit.subjects.basis if estimate.variance_fit else None,
         coefficients=sample.centre if sample else solution.coefficients,
         covariance=covariance,
+        band_covariance=covariance + for_bands,
         penalty=solution.penalty,
         rug=_rug(study),
         subject_root=root,

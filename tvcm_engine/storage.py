@@ -19,7 +19,7 @@ from tvcm_engine.specification import Specification
 from tvcm_engine.summary import Summary
 
 FORMAT_VERSION = 1
-_ARRAYS = ("coefficients", "covariance", "penalty", "rug", "subject_root", "draws", "variance_draws")
+_ARRAYS = ("coefficients", "covariance", "band_covariance", "penalty", "rug", "subject_root", "draws", "variance_draws")
 _BASIS_ARRAYS = ("knots", "transform", "penalty")
 
 
@@ -91,6 +91,7 @@ def _state(header: _Header, arrays: dict[str, Any]) -> State:
         subject_basis=None if header.subject_basis is None else bases[header.subject_basis],
         coefficients=arrays["coefficients"],
         covariance=arrays["covariance"],
+        band_covariance=arrays["band_covariance"],
         penalty=arrays["penalty"],
         rug=arrays["rug"],
         subject_root=arrays.get("subject_root"),

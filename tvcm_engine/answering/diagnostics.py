@@ -45,7 +45,7 @@ def _design(state: State, study: Study) -> Design:
         state.summary.subjects,
         len(ours.terms),
     )
-    if not (same_shape and np.allclose(*figures, rtol=1e-9, atol=0)):
+    if not (same_shape and np.allclose(figures[0], figures[1], rtol=1e-9, atol=0)):
         raise refusal("different_data", "These are not the data of this fit. Prepare them with its specification.")
     design = Design.of(study, state.bases)
     return design if state.centred else uncentred(design)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import ndtri, stdtrit
 
 from tvcm_engine.answering.state import Profile, State
-from tvcm_engine.numerics import BATCH_VALUES, Floats, Indices, batches, row_products
+from tvcm_engine.numerics import BATCH_VALUES, Flags, Floats, Indices, batches, row_products
 
 
 @dataclass(frozen=True)
@@ -30,26 +30,25 @@ class Linear:
 
     @cached_property
     def estimate(self) -> Floats:
-        return self.offset + self.matrix @ self.state.coefficients[self.columns]
-
-    @cached_property
-    def _scaled(self) -> tuple[float, Floats, Floats]:
-        """The matrix brought to unit size, lest its squares overflow, and its product with the covariance."""
-        size = float(np.abs(self.matrix).max()) or 1.0
-        matrix = self.matrix / size
-        return size, matrix, matrix @ self.state.covariance.take(self.columns, axis=0).take(self.columns, axis=1)
+        return np.asarray(self.offset + self.matrix @ self.state.coefficients[self.columns])
 
     @cached_property
     def se(self) -> Floats:
-        size, matrix, product = self._scaled
+        size, matrix, product = self._times(self.state.covariance)
         return size * np.sqrt(np.maximum(row_products(matrix, product), 0.0))
 
-    def neighbour_correlations(self) -> Floats:
-        """Return the correlation of each value with the next, passing over values that have no variance."""
-        size, matrix, product = self._scaled
-        varying = self.se > 1e-9 * self.se.max()
-        sizes = self.se[varying] / size
-        return row_products(matrix[varying][1:], product[varying][:-1]) / (sizes[1:] * sizes[:-1])
+    def spread(self, covariance: Floats, rows: Flags) -> tuple[Floats, Floats]:
+        """Return some values' standard deviations under a covariance, and the correlation of each with the next."""
+        size, matrix, product = self._times(covariance)
+        matrix, product = matrix[rows], product[rows]
+        sizes = np.sqrt(np.maximum(row_products(matrix, product), 1e-100))
+        return size * sizes, row_products(matrix[1:], product[:-1]) / (sizes[1:] * sizes[:-1])
+
+    def _times(self, covariance: Floats) -> tuple[float, Floats, Floats]:
+        """Bring the matrix to unit size, lest its squares overflow, and multiply it by a covariance."""
+        size = float(np.abs(self.matrix).max()) or 1.0
+        matrix = self.matrix / size
+        return size, matrix, matrix @ covariance.take(self.columns, axis=0).take(self.columns, axis=1)
 
     def draws(self, rows: slice = slice(None)) -> Floats:
         """Return (values, draws)."""

@@ -1,7 +1,7 @@
 """Simultaneous bands, and the tests that agree with them.
 
 Both rest on the largest |estimate / se| over the time range. Its tail is bounded by the expected number of times
-that a t process crosses a level (Worsley 1994), which needs only the process's length. Nothing is simulated, so
+that a t process crosses a level (Worsley 1994), which needs only its local roughness. Nothing is simulated, so
 answers are the same at every call and small p-values are as good as large ones.
 """
 
@@ -10,7 +10,7 @@ from itertools import combinations
 
 import numpy as np
 from scipy.optimize import brentq
-from scipy.special import stdtr
+from scipy.special import ndtr, stdtr
 
 from tvcm_engine.answering.linear import Linear, t_quantile
 from tvcm_engine.answering.state import Profile, State
@@ -22,35 +22,51 @@ _CAUTIONS = ("few_subjects", "single_subject_support", "near_separation", "not_c
 
 @dataclass(frozen=True)
 class Process:
-    """A standardised curve on the fine grid."""
+    """A curve's estimate / se on the fine grid, and how its error wanders."""
 
     ratios: Floats
-    length: float  # the angle that its direction sweeps; a change of sign is no sweep, as only |ratio| matters
+    margins: Floats  # se over the error's standard deviation, which differ by the allowance for smoothing bias
+    angles: Floats  # between the errors at neighbouring times; a change of sign is none, as only |ratio| matters
     freedom: float
 
     @classmethod
-    def of(cls, curve: Linear) -> "Process":
-        ratios = np.divide(
-            curve.estimate, curve.se, out=np.zeros(len(curve.se)), where=curve.se > 1e-9 * curve.se.max()
-        )
-        angles = np.arccos(np.minimum(np.abs(curve.neighbour_correlations()), 1.0))
-        return cls(ratios, float(angles[angles > 1e-7].sum()), curve.state.freedom)
+    def of(cls, curve: Linear, covariance: Floats, negligible: float = 1e-9) -> "Process":
+        """Leave out the times at which the standard error is below a `negligible` share of its largest."""
+        kept = curve.se > negligible * curve.se.max()
+        ratios = np.divide(curve.estimate, curve.se, out=np.zeros(len(kept)), where=kept)
+        if not kept.any():
+            return cls(ratios, np.ones(1), np.empty(0), curve.state.freedom)
+        sizes, correlations = curve.spread(covariance, kept)
+        angles = np.arccos(np.minimum(np.abs(correlations), 1.0))
+        return cls(ratios, curve.se[kept] / sizes, np.where(angles > 1e-7, angles, 1e-100), curve.state.freedom)
 
     def tail(self, height: float) -> float:
-        """Return the chance that |ratio| passes a height somewhere, if the true curve is zero."""
-        crossings = np.exp(-max(self.freedom - 1, 1) / 2 * np.log1p(height**2 / self.freedom))
-        return float(2 * stdtr(self.freedom, -height) + self.length / np.pi * crossings)
+        """Return the chance that |error| / se passes a height somewhere, by Rice's formula for a moving boundary."""
+        bounds, freedom = height * self.margins, self.freedom
+        rises, middles = np.abs(np.diff(bounds)), (bounds[1:] + bounds[:-1]) / 2
+        slopes = np.minimum(rises / self.angles, 40.0)
+        # The process rises through the boundary, or the boundary falls through the process, at the t density.
+        falling = np.sqrt(2 * np.pi) * rises * (ndtr(slopes) - 0.5) / (1 + middles**2 / freedom)
+        speeds = self.angles * np.exp(-(slopes**2) / 2) + falling
+        densities = np.exp(-max(freedom - 1, 1) / 2 * np.log1p(middles**2 / freedom))
+        anywhere = stdtr(freedom, -bounds[0]) + stdtr(freedom, -bounds[-1]) + speeds @ densities / np.pi
+        # A band is never narrower than the pointwise interval.
+        return float(max(anywhere, 2 * stdtr(freedom, -height)))
 
     def critical_value(self, level: float, pointwise: float) -> float:
         """Return the multiple of the standard error that gives a simultaneous band."""
         if self.tail(pointwise) <= 1 - level + 1e-12:
             return pointwise
-        return float(brentq(lambda height: self.tail(height) - (1 - level), pointwise, 1e12, xtol=1e-12, maxiter=500))
+        ceiling = 2 * pointwise
+        while self.tail(ceiling) > 1 - level:
+            ceiling *= 4
+        return float(brentq(lambda height: self.tail(height) - (1 - level), pointwise, ceiling, xtol=1e-12))
 
 
 def band_multiplier(state: State, profile: Profile, fine_tables: list[Floats], level: float) -> float:
     """Return the critical value of a profile's band, from its tables on the fine grid."""
-    return Process.of(Linear.of(state, profile, fine_tables)).critical_value(level, t_quantile(state, level))
+    process = Process.of(Linear.of(state, profile, fine_tables), state.band_covariance)
+    return process.critical_value(level, t_quantile(state, level))
 
 
 def _hypothesis(processes: list[Process]) -> Hypothesis:
@@ -70,9 +86,10 @@ class Tester:
 
     def test(self, name: str, profiles: list[Profile], *, joint: bool = False) -> TermTest:
         state = self._state
-        levels = [Process.of(Linear.of(state, profile, self._tables)) for profile in profiles]
+        levels = [Process.of(Linear.of(state, profile, self._tables), state.band_covariance) for profile in profiles]
         changes = [Linear.of(state, profile, self._changes, with_offset=False) for profile in profiles]
-        varying = [Process.of(change) for change in changes if change.matrix.any()]
+        # A straight line equals its average at the midpoint, where 0 / 0 would pass for a second direction.
+        varying = [Process.of(change, state.covariance, negligible=0.02) for change in changes if change.matrix.any()]
         return TermTest(
             name=name,
             joint=joint,

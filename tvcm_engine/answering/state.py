@@ -36,6 +36,7 @@ class State:
     subject_basis: CurveBasis | None
     coefficients: Floats  # (p,)
     covariance: Floats  # (p, p)
+    band_covariance: Floats  # of the errors that a simultaneous band is calibrated to hold
     penalty: Floats  # (p,)
     rug: Floats
     subject_root: Floats | None  # L, with D = LLᵀ

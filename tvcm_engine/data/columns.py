@@ -88,7 +88,7 @@ class Column:
 
     def _parsed(self) -> Floats:
         parsed = np.array([float(one) if _NUMBER.fullmatch(one) else np.nan for one in self.labels or []])
-        return parsed[self.values]
+        return parsed.take(self.values)
 
 
 def read_columns(data: Any, fields: Mapping[str, str], row_numbers: Any = None) -> dict[str, Column]:

@@ -254,7 +254,8 @@ def _usable_rows(columns: dict[str, Column], specification: Specification, notic
 def _weights(specification: Specification, columns: dict[str, Column], counts: Indices) -> Floats:
     if specification.weight_column:
         weights = columns[specification.weight_column].numbers()
-        return np.maximum(weights / weights.sum(), np.finfo(float).tiny)
+        shares: Floats = np.maximum(weights / weights.sum(), np.finfo(float).tiny)  # a share may underflow
+        return shares
     if specification.weights == "subject":
         return np.repeat(1 / (len(counts) * counts), counts)
     return np.full(counts.sum(), 1 / counts.sum())

@@ -87,4 +87,5 @@ def _effective_size(chains: np.ndarray) -> Floats:
     following = correlation[every, 2 * stop]
     time = 2 * kept.sum(axis=1) - 1 + np.where(sums[every, stop] >= 0, following, np.maximum(following, 0))
     total = number * count
-    return np.where(pooled > 0, total / np.maximum(time, 1 / np.log10(total)), total)
+    sizes: Floats = np.where(pooled > 0, total / np.maximum(time, 1 / np.log10(total)), total)
+    return sizes

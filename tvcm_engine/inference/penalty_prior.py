@@ -1,4 +1,8 @@
-"""The prior of each λ, and proposals for sampling it."""
+"""The prior and the posterior of each ρ = log λ.
+
+The prior of λ^−½ is half-Cauchy, scaled so that a curve's gentlest bend has a prior median size of one residual
+standard deviation for each standard deviation of its covariate. It is cut off at REML's bounds.
+"""
 
 from dataclasses import dataclass
 
@@ -11,13 +15,39 @@ from tvcm_engine.numerics import Floats
 _CELLS = 440
 
 
+def _prior_centres(estimate: Estimate) -> Floats:
+    matrix = estimate.criterion.penalties.matrix
+    centres: Floats = -np.log(estimate.criterion.rows * np.where(matrix > 0, matrix, np.inf).min(axis=1))
+    return centres
+
+
+def _posteriors(estimate: Estimate, cells: int) -> tuple[Floats, Floats]:
+    """Return each ρ's grid (terms, cells + 1) and its log posterior in each cell, given the others."""
+    criterion, solution = estimate.criterion, estimate.solution
+    penalties = criterion.penalties
+    edges = penalties.lower[:, None] + np.outer(penalties.upper - penalties.lower, np.arange(cells + 1) / cells)
+    middles = (edges[:, 1:] + edges[:, :-1]) / 2
+    densities = _log_prior(middles, _prior_centres(estimate)[:, None])
+    for row, grid in enumerate(middles):
+        base = solution
+        if solution.log_penalties[row] > penalties.upper[row] - 12:
+            # A profile is accurate only if taken from a λ at which the curve still bends.
+            moved = np.where(np.arange(len(edges)) == row, penalties.moderate, solution.log_penalties)
+            base = solve(solution.products, penalties, moved)
+        densities[row] -= criterion.profile(base, row, grid)
+    return edges, densities - densities.max(axis=1, keepdims=True, initial=-np.inf)
+
+
+def median_log_penalties(estimate: Estimate) -> Floats:
+    """Return each ρ's posterior median."""
+    edges, densities = _posteriors(estimate, _CELLS // 4)
+    totals = np.cumsum(np.exp(densities), axis=1)
+    return np.array([np.interp(total[-1] / 2, total, own[1:]) for total, own in zip(totals, edges, strict=True)])
+
+
 @dataclass(frozen=True)
 class PenaltyProposal:
-    """Independent proposals of each ρ = log λ, from its posterior with the others at their REML estimates.
-
-    The prior of λ^−½ is half-Cauchy, scaled so that a curve's gentlest bend has a prior median size of one residual
-    standard deviation for each standard deviation of its covariate. It is cut off at REML's bounds.
-    """
+    """Independent proposals of each ρ, close to its posterior."""
 
     edges: Floats  # (terms, cells + 1)
     probabilities: Floats  # (terms, cells)
@@ -26,24 +56,11 @@ class PenaltyProposal:
 
     @classmethod
     def of(cls, estimate: Estimate) -> "PenaltyProposal":
-        criterion, solution = estimate.criterion, estimate.solution
-        penalties = criterion.penalties
-        gentlest = np.array([row[row > 0].min() for row in penalties.matrix])
-        centre = -np.log(criterion.rows * gentlest)
-        edges = np.linspace(penalties.lower, penalties.upper, _CELLS + 1).T
-        probabilities = np.empty((len(edges), _CELLS))
-        for row, own in enumerate(edges):
-            # A profile is accurate only if taken from a λ at which the curve still bends.
-            base = solution.log_penalties.copy()
-            base[row] = min(base[row], penalties.moderate[row])
-            middles = (own[1:] + own[:-1]) / 2
-            scores = criterion.profile(solve(solution.products, penalties, base), row, middles)
-            density = _log_prior(middles, centre[row]) - scores
-            density -= density.max()
-            # A flattened copy gives the proposal heavier tails than the posterior, which keeps chains from sticking.
-            sharp, flat, share = np.exp(density), np.exp(density / 5), 0.3 / len(edges)
-            probabilities[row] = (1 - share) * sharp / sharp.sum() + share * flat / flat.sum()
-        return cls(edges, probabilities, centre, penalties.ranks)
+        edges, densities = _posteriors(estimate, _CELLS)
+        # A flattened copy gives the proposal heavier tails than the posterior, which keeps chains from sticking.
+        sharp, flat, share = np.exp(densities), np.exp(densities / 5), 0.3 / max(len(edges), 1)
+        probabilities = (1 - share) * sharp / sharp.sum(axis=1)[:, None] + share * flat / flat.sum(axis=1)[:, None]
+        return cls(edges, probabilities, _prior_centres(estimate), estimate.criterion.penalties.ranks)
 
     def draw(self, count: int, random: np.random.Generator) -> tuple[Floats, Floats]:
         """Return (count, terms) proposals, and for each log p(ρ) + ½ Σ rankᵣ ρᵣ − log q(ρ)."""
@@ -55,7 +72,7 @@ class PenaltyProposal:
         return proposals, weights + proposals @ self.ranks / 2
 
 
-def _log_prior(log_penalty: Floats, centre: float) -> Floats:
+def _log_prior(log_penalty: Floats, centre: Floats) -> Floats:
     density: Floats = -np.logaddexp((log_penalty - centre) / 2, (centre - log_penalty) / 2)
     return density
 

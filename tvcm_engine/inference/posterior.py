@@ -27,7 +27,7 @@ class Prior:
         The ridge prior's precision can be 10¹² times the data's, and adding the two would lose the data's digits.
         """
         stacked = np.vstack([np.column_stack([self.root, self.target]), bordered_cholesky(products).T])
-        upper = np.linalg.qr(stacked, mode="r")
+        upper = np.linalg.qr(stacked).R
         factor: Floats = upper.T * np.sign(upper.diagonal())
         return factor
 
@@ -81,13 +81,15 @@ class Conjugate:
         prior = unpenalised_prior(estimate)
         factor = prior.added_to(solution.products)
         whitener = invert_lower(factor[:-1, :-1])
-        log_determinant = 2 * np.log(np.abs(np.linalg.qr(prior.root, mode="r").diagonal())).sum()
+        log_determinant = 2 * np.log(np.abs(np.linalg.qr(prior.root).R.diagonal())).sum()
         return cls(factor[-1, :-1] @ whitener, whitener, factor[-1, -1] ** 2, len(whitener), log_determinant)
 
 
 def residual_squares(products: Floats, coefficients: Floats) -> Floats:
     """Return ‖y − Zα‖² for each α (…, p)."""
-    squares = products[-1, -1] + row_products(coefficients, coefficients @ products[:-1, :-1] - 2 * products[-1, :-1])
+    squares: Floats = products[-1, -1] + row_products(
+        coefficients, coefficients @ products[:-1, :-1] - 2 * products[-1, :-1]
+    )
     return np.maximum(squares, 0.0)
 
 

@@ -23,7 +23,8 @@ class Sample:
     @property
     def covariance(self) -> Floats:
         deviations = self.coefficients - self.coefficients.mean(axis=0)
-        return deviations.T @ deviations / (len(deviations) - 1)
+        covariance: Floats = deviations.T @ deviations / (len(deviations) - 1)
+        return covariance
 
     def rescaled(self, covariance: Floats) -> "Sample":
         """Stretch the draws about their mean so that they have exactly this covariance."""

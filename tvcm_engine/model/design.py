@@ -53,7 +53,7 @@ class Design:
 
     @property
     def size(self) -> int:
-        return self.blocks[-1].stop
+        return int(self.blocks[-1].stop)
 
     def cross_products(self) -> Floats:
         """Return [Z y]ᵀ W [Z y], of shape (p + 1, p + 1)."""

@@ -12,7 +12,7 @@ from tvcm_engine.inference.jackknife import Regression
 from tvcm_engine.model.basis import CurveBasis
 from tvcm_engine.model.design import Design
 from tvcm_engine.model.families import fit_family
-from tvcm_engine.model.identification import DEFAULT_KNOTS, BasisMaker, passed_limit, starting_model
+from tvcm_engine.model.identification import DEFAULT_KNOTS, BasisMaker, has_room, starting_model
 from tvcm_engine.model.knot_search import Search, search_knots
 from tvcm_engine.model.reml import Criterion, Penalties, Solution
 from tvcm_engine.model.subject_effects import SubjectProducts, VarianceFit, fit_variance
@@ -146,4 +146,4 @@ def _doubled(estimate: Estimate, maker: BasisMaker, counts: list[int]) -> list[i
         )
     ]
     size = estimate.design.size + int(np.sum(larger) - np.sum(counts))
-    return counts if passed_limit(maker.study, size) else larger
+    return larger if has_room(maker.study, size) else counts

@@ -112,6 +112,7 @@ def working_design(design: Design, predictor: Floats) -> Design:
     """Return the weighted regression that approximates the likelihood near a linear predictor."""
     study = design.study
     mean, slope = mean_of(study.specification.family, predictor)
+    slope = np.maximum(slope, 1e-20)  # keeps the working response finite, and does not move the solution
     response = predictor + (study.response - mean) / slope
     return replace(
         design, weights=study.weights * slope, response=response if study.offset is None else response - study.offset

@@ -12,6 +12,7 @@ from tvcm_engine.errors import InputError, Notice, refusal
 from tvcm_engine.model.basis import CurveBasis, make_basis
 from tvcm_engine.model.design import Design, blocks_of
 from tvcm_engine.numerics import Floats, Indices
+from tvcm_engine.specification import Wls
 
 DEFAULT_KNOTS = 10
 # Normal equations with eigenvalues in this ratio still give about five correct digits.
@@ -130,7 +131,7 @@ def starting_model(study: Study) -> Start:
     return Start(maker, counts, bases, design, products, notices)
 
 
-def passed_limit(study: Study, parameters: int) -> str | None:
+def _passed_limit(study: Study, parameters: int) -> str | None:
     """Name the limit that a model of this many parameters would pass, if any."""
     specification = study.specification
     method = specification.method_options
@@ -147,6 +148,16 @@ def passed_limit(study: Study, parameters: int) -> str | None:
     return None
 
 
+def _kept_draws(study: Study) -> int | None:
+    method = study.specification.method_options
+    return None if isinstance(method, Wls) else method.draws * getattr(method, "chains", 1)
+
+
+def has_room(study: Study, parameters: int) -> bool:
+    """Tell whether a model may grow to this many parameters."""
+    return not _passed_limit(study, parameters) and (_kept_draws(study) or 2 * parameters) >= 2 * parameters
+
+
 def _check_size(study: Study, maker: BasisMaker) -> None:
     specification = study.specification
     searched = specification.smoothing in ("pcv", "subject_cv")
@@ -155,13 +166,16 @@ def _check_size(study: Study, maker: BasisMaker) -> None:
         (most if count is None else count) + maker.degree + 1 if varying else 1
         for count, varying in zip(maker.requested, maker.varying, strict=True)
     ]
-    excess = passed_limit(study, sum(sizes))
+    excess = _passed_limit(study, sum(sizes))
     candidates = maker.requested.count(None) * (most + 1) * (most + 2 * maker.degree + 2) // 2
     if searched and candidates > limits.MAX_SEARCHED_PARAMETERS:
         excess = f"{candidates:,} functions to search, above the limit of {limits.MAX_SEARCHED_PARAMETERS:,}"
     if excess:
         message = f"The model has {excess}. Use fewer covariates, knots or draws, or make some effects constant."
         raise refusal("model_too_large", message, field="covariates")
+    if (draws := _kept_draws(study)) is not None and draws < 2 * sum(sizes):
+        message = f"{draws:,} draws cannot describe {sum(sizes):,} parameters. Ask for at least twice that many draws."
+        raise refusal("too_few_draws", message, field="method.draws")
     if specification.correlation != "independent" and study.rows < study.subjects + 2:
         raise refusal(
             "no_repeated_measurements",
@@ -184,7 +198,7 @@ def _check_lines(study: Study, bases: list[CurveBasis], products: Floats) -> Non
         seen = sizes > _SINGULAR * sizes[-1]
         explained = ((products[levels[1:], blocks[0]] @ directions[:, seen]) ** 2 / sizes[seen]).sum(axis=1)
         for term in np.flatnonzero(explained > 1 - 1e-9) + 1:
-            column = study.coding.column_of(term)
+            column = study.coding.column_of(int(term))
             message = f"Column {column!r} depends on time alone, which the intercept's curve describes. Remove it."
             raise refusal("collinear_covariate", message, field="covariates", column=column)
     if not is_identified(products[free][:, free]):

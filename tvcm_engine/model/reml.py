@@ -39,7 +39,7 @@ class Penalties:
 
     @cached_property
     def ranks(self) -> Floats:
-        return np.count_nonzero(self.matrix, axis=1).astype(np.float64)
+        return np.array(np.count_nonzero(self.matrix, axis=1), dtype=np.float64)
 
     @property
     def free(self) -> int:
@@ -49,7 +49,7 @@ class Penalties:
     @property
     def moderate(self) -> Floats:
         """A ρ that leaves each curve a few bends."""
-        return self.lower + np.log(1e8)
+        return self.lower + float(np.log(1e8))
 
 
 @dataclass(frozen=True, eq=False)

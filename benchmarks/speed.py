@@ -1,0 +1,135 @@
+"""The engine beside mgcv, lm.wfit, MCMCpack and pyGAM: one run, the same data, one BLAS thread each.
+
+Needs R with mgcv, MCMCpack and jsonlite. Every time of ours is the whole of `fit`, from raw columns.
+"""
+
+import argparse
+import multiprocessing
+import resource
+import sys
+import time
+import tracemalloc
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from pygam import LinearGAM, s
+from studies import Table, fit, run_r
+
+from tvcm_engine.simulation import Simulation, scenario_2
+
+FOUR_KNOTS = {"smoothing": "none", "basis": {"knots": 4}, "intervals": "classical"}
+WORK = {
+    "fit": ("default fit", "`bam`", {}),
+    "bootstrap": ("2,000 replicates", "`lm.wfit`", {**FOUR_KNOTS, "method": "bootstrap"}),
+    "gibbs": ("one Gibbs chain", "`MCMCregress`", {**FOUR_KNOTS, "method": {"name": "gibbs", "chains": 1}}),
+}
+TARGETS = {
+    "fit": {1500: 3, 100_000: 3, 1_000_000: 3},
+    "bootstrap": {1500: 40, 100_000: 400, 1_000_000: 400},
+    "gibbs": {1500: 50, 100_000: 500},
+}
+
+
+def best(work: Callable[[], object]) -> float:
+    """Return the shortest of several runs: up to 30 within two seconds, and three if they take under 15 s."""
+    times: list[float] = []
+    while len(times) < 30 and (sum(times) < 2 or (len(times) < 3 and sum(times) < 15)):
+        started = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - started)
+    return min(times)
+
+
+def seconds(value: float) -> str:
+    return f"{value * 1000:.3g} ms" if value < 0.9995 else f"{value:.3g} s"
+
+
+def study_of(rows: int, continuous: bool = False) -> Simulation:
+    return scenario_2(round(rows / 15.5), seed=1, continuous=continuous)
+
+
+def pygam_fit(study: Simulation) -> None:
+    """Fit at one fixed λ, which spares pyGAM the search that the others make."""
+    terms = s(0, n_splines=13) + s(0, by=1, n_splines=13) + s(0, by=2, n_splines=13)
+    LinearGAM(terms).fit(np.column_stack([study.data[name] for name in ("time", "x1", "x2")]), study.data["y"])
+
+
+def against_peers(sizes: list[int]) -> int:
+    table = Table("work", "rows", "times", "tvcm", "peer", "peer's time", "ratio", "must reach")
+
+    def compare(work: str, rows: int, times: str, ours: float, peer: str, theirs: float, target: int | None) -> None:
+        cells = (seconds(ours), peer, seconds(theirs), f"{theirs / ours:,.{theirs < 20 * ours:d}f}×")
+        table.add(work, f"{rows:,}", times, *cells, f"{target}×" if target else "", met=theirs >= ours * (target or 0))
+
+    for rows in sizes:
+        for times in ("31", "continuous"):
+            study = study_of(rows, times == "continuous")
+            peers = run_r("peers.R", study.data, list(WORK))
+            ours = {task: best(partial(fit, study, **options)) for task, (_, _, options) in WORK.items()}
+            for task, (work, peer, _) in WORK.items():
+                compare(work, rows, times, ours[task], peer, peers[task], TARGETS[task].get(rows))
+            compare("default fit", rows, times, ours["fit"], "pyGAM", best(partial(pygam_fit, study)), None)
+    for subjects, target in ((100, 3), (1000, 50)):
+        study = scenario_2(subjects, seed=1)
+        theirs = run_r("peers.R", study.data, ["subject_curve"])["subject_curve"]
+        ours = best(partial(fit, study, correlation="subject_curve"))
+        compare(f"`subject_curve`, {subjects:,} subjects", len(study.data["y"]), "31", ours, "`bam`", theirs, target)
+    return table.missed
+
+
+def footprint(rows: int, continuous: bool) -> tuple[float, int, int]:
+    """Return a default fit's time, the bytes that it allocates at its peak, and the whole process's peak."""
+    study = study_of(rows, continuous)
+    elapsed = best(partial(fit, study))
+    whole = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+    tracemalloc.start()
+    fit(study)
+    return elapsed, tracemalloc.get_traced_memory()[1], whole
+
+
+def growth() -> int:
+    table = Table("times", "100,000 rows", "1,000,000 rows", "time grows", "memory grows", "process's peak")
+    for continuous in (False, True):
+        with multiprocessing.get_context("forkserver").Pool(1, maxtasksperchild=1) as pool:
+            small, large = (pool.apply(footprint, (rows, continuous)) for rows in (100_000, 1_000_000))
+        figures = [f"{seconds(one[0])}, {one[1] / 1e6:.0f} MB" for one in (small, large)]
+        factors = [large[0] / small[0], large[1] / small[1]]
+        met = max(factors) <= 10 and large[2] < 1e9 and large[0] < 2
+        cells = (*figures, *(f"{factor:.1f}×" for factor in factors), f"{large[2] / 1e6:.0f} MB")
+        table.add("continuous" if continuous else "31", *cells, met=met)
+    return table.missed
+
+
+def own_targets() -> int:
+    table = Table("work", "1,500 rows", "100,000 rows")
+    studies = [study_of(1500), study_of(100_000)]
+    for study in studies:
+        random, predictor = np.random.default_rng(2), study.data["y"] / 3 - 2
+        study.data["event"] = random.random(len(predictor)) < 1 / (1 + np.exp(-predictor))
+        study.data["count"] = random.poisson(np.exp(predictor))
+    for work, options in {
+        "`wls`, 4 knots, classical: the cross-products that a chain starts from": FOUR_KNOTS,
+        "the same with one Gibbs chain and its diagnostics": WORK["gibbs"][2],
+        "`bootstrap`, 4 knots, robust": {**WORK["bootstrap"][2], "intervals": "robust"},
+        **{f"`{method}`, every default": {"method": method} for method in ("bootstrap", "gibbs", "variational")},
+        **{f"`{name}`": {"correlation": name} for name in ("random_intercept", "subject_curve")},
+        "`binomial`": {"family": "binomial", "response": "event"},
+        "`poisson`": {"family": "poisson", "response": "count"},
+    }.items():
+        times = [best(partial(fit, study, **options)) for study in studies]
+        table.add(work, *map(seconds, times), met=times[1] < 2)
+    return table.missed
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--rows", nargs="+", type=int, default=[1500, 100_000, 1_000_000])
+    parser.add_argument("--parts", nargs="+", choices=["growth", "own", "peers"], default=["growth", "own", "peers"])
+    arguments = parser.parse_args()
+    parts = {"growth": growth, "own": own_targets, "peers": partial(against_peers, arguments.rows)}
+    return sum(parts[name]() for name in arguments.parts)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
