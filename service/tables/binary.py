@@ -12,7 +12,8 @@ import polars as pl
 import pyreadstat
 
 from service.tables.assembly import RawColumn, RawTable, as_text
-from service.tables.layout import SAMPLE_CELLS, SAMPLE_ROWS, Row, find_layout, grid_table
+from service.tables.grid import grid_table
+from service.tables.layout import SAMPLE_CELLS, SAMPLE_ROWS, Row, find_layout
 from service.tables.limits import Limits
 from service.tables.names import matching_name
 from service.tables.options import Format, ReadOptions

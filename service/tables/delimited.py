@@ -11,7 +11,8 @@ import polars as pl
 from numpy.typing import NDArray
 
 from service.tables.assembly import RawTable, no_rows
-from service.tables.layout import LONGEST_FOOTER, SAMPLE_CELLS, SAMPLE_ROWS, Row, find_layout, grid_table, is_value
+from service.tables.grid import grid_table
+from service.tables.layout import SAMPLE_CELLS, SAMPLE_ROWS, Row, find_layout, is_value
 from service.tables.limits import Limits
 from service.tables.names import at_rows
 from service.tables.options import ReadOptions
@@ -27,7 +28,7 @@ Positions = NDArray[np.intp]
 
 def read_delimited(content: bytes, options: ReadOptions, limits: Limits) -> RawTable:
     """Read UTF-8 text with Unix line ends. Every cell stays text."""
-    # Titles and empty lines aside, a line is a row: this refuses a far too long file before anything is built.
+    # Some lines may be empty or part of a cell, so this refuses only a far too long file; the exact count comes later.
     limits.check_shape(rows=content.count(b"\n") // 4)
     breaks = np.flatnonzero(np.frombuffer(content, np.uint8) == _NEWLINE)
     starts = np.concatenate([[0], breaks + 1, [len(content)]])
@@ -103,7 +104,9 @@ def _score(lines: list[tuple[int, str]], separator: str) -> float:
             merit = sum(map(_cleanliness, cells)) / len(cells)
             # A row of data says more than a line of prose, which any separator may split by chance.
             merits[len(row.cells)] += merit if any(map(is_value, cells)) else merit / 4
-    return max(merits.values(), default=0) / max(len(rows), 1)
+    # Whitespace splits a TSV file too, but loses its empty cells.
+    handicap = 0.85 if separator == _WHITESPACE and any("\t" in line for _, line in lines) else 1
+    return handicap * max(merits.values(), default=0) / max(len(rows), 1)
 
 
 def _cleanliness(cell: str) -> float:
@@ -139,7 +142,7 @@ def _parse(
     width = max(width, int(counts.max()))
     if len(counts) > limits.max_rows:
         empty = sum(1 for _ in re.finditer(rb"\n[ \t,;|]*(?=\n)", body))
-        limits.check_shape(len(counts) - empty - LONGEST_FOOTER)
+        limits.check_shape(len(counts) - empty)
     limits.check_shape(columns=width // 2)  # some may prove to be empty
     limits.check_unpacked(8 * len(counts) * width)
     # polars takes the width from the first line.

@@ -1,29 +1,22 @@
-"""Finds the table in a grid of text: its header, and the titles and footers that are no part of it."""
+"""Finds the table in a grid of text: its header, and the titles above it."""
 
 import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Self
 
-import polars as pl
-
-from service.tables.assembly import RawColumn, RawTable, no_rows
-from service.tables.cells import MISSING_MARKERS, VALUE, trimmed
-from service.tables.names import notice_at_rows
+from service.tables.assembly import no_rows
+from service.tables.cells import MISSING_MARKERS, VALUE
 from service.tables.options import ReadOptions
-from service.tables.table import Reading
 from tvcm_engine.errors import Notice, refusal
 
 SAMPLE_ROWS = 1_000
 SAMPLE_CELLS = 20_000
-LONGEST_FOOTER = 30
 
 is_value = re.compile(VALUE).match
-_TOTAL = re.compile(
-    r"(?i)((grand )?totals?|sum|summe|gesamt|overall|mean|average|median|"
-    r"min(imum)?|max(imum)?|s\.?d|std\.? ?dev|count)\W*"
-)
+_DIGITS = re.compile("[0-9]+")
 _NO_DATA = {"", *MISSING_MARKERS}
 
 
@@ -51,191 +44,167 @@ class Layout:
     warnings: list[Notice]
 
 
+@dataclass(frozen=True)
+class _Pattern:
+    """What the rows of data are like."""
+
+    rows: list[Row]  # from the lower half of the sample, where no title or header can be
+    width: int
+    value_columns: list[int]
+    filled: int  # the usual number of cells that are not empty
+
+    @classmethod
+    def of(cls, body: Sequence[Row]) -> Self:
+        rich = [row for row in body if any(map(is_value, row.cells))] or body
+        width = max(Counter(len(row.cells) for row in rich).items(), key=lambda item: item[::-1])[0]
+        full = [row for row in rich if len(row.cells) == width]
+        rows = full[len(full) // 2 :]
+        columns = [position for position in range(width) if _mostly_values([row.cells[position] for row in rows])]
+        return cls(rows, width, columns, sorted(sum(map(bool, row.cells)) for row in rows)[len(rows) // 2])
+
+    def over_values(self, row: Row) -> list[str]:
+        """What a row has in the columns of numbers and dates."""
+        return [cell for position in self.value_columns if (cell := row.cell(position)) not in _NO_DATA]
+
+    def fits(self, row: Row) -> bool:
+        """Whether a row is plainly data."""
+        well_filled = len(row.cells) == self.width and 2 * sum(map(bool, row.cells)) > self.filled
+        return well_filled and _mostly_values(self.over_values(row))
+
+    def recurs(self, row: Row) -> bool:
+        """Whether one of a row's words is found again in its column, or is built like the ids there."""
+        others = [other for other in self.rows if other.cells != row.cells]
+        for position in set(range(self.width)).difference(self.value_columns):
+            if (cell := row.cell(position)) not in _NO_DATA:
+                shape = _DIGITS.sub("0", cell)
+                if any(_DIGITS.sub("0", other.cell(position)) == shape for other in others):
+                    return True
+        return False
+
+
 def find_layout(rows: Sequence[Row], options: ReadOptions, *, spaced: bool = False) -> Layout:
     """Take the header to be the row above the data that has words where they have numbers."""
     after = options.first_row or (options.header_row or 0) + 1
     body = [row for row in rows if after <= row.number <= (options.last_row or row.number)]
     if not body:
         raise no_rows()
-    rich = [row for row in body if any(map(is_value, row.cells))] or body
-    width = max(Counter(len(row.cells) for row in rich).items(), key=lambda item: item[::-1])[0]
-    full = [row for row in rich if len(row.cells) == width]
-    typical = full[len(full) // 2 :]
-    values = [position for position in range(width) if _holds_values([row.cells[position] for row in typical])]
-    filled = sorted(sum(map(bool, row.cells)) for row in typical)[len(typical) // 2]
-
-    def is_data(row: Row) -> bool:
-        cells = [cell for position in values if (cell := row.cell(position)) not in _NO_DATA]
-        readable = sum(bool(is_value(cell)) for cell in cells)
-        return len(row.cells) == width and 2 * readable > len(cells) and 2 * sum(map(bool, row.cells)) > filled
-
-    start = next((at for at in range(len(body)) if all(map(is_data, body[at : at + 3]))), len(body) - 1)
+    pattern = _Pattern.of(body)
+    start = next((at for at in range(len(body)) if all(map(pattern.fits, body[at : at + 3]))), len(body) - 1)
     header = next((row for row in rows if row.number == options.header_row), None)
     if options.header_row is None:
         above = [row for row in rows if row.number < after] if options.first_row else body[: start + 1]
-        if spaced:
-            prose = [at for at, row in enumerate(above[:-1]) if _is_prose(row) or abs(len(row.cells) - width) > 1]
-            above = above[prose[-1] + 1 :] if prose else above
-        header = _choose_header(above if values else above + body[1:20], typical, values, width, filled)
+        header = _choose_header(_below_prose(above, pattern.width) if spaced else above, pattern)
     elif options.header_row and header is None:
         raise refusal("no_header", f"Row {options.header_row} is empty. Correct `header_row`.", field="header_row")
 
-    warnings = []
-    if options.first_row or (options.header_row == 0 and not values):
-        first = after
+    warnings: list[Notice] = []
+    if options.first_row:
+        first = options.first_row
     elif header:
-        first = header.number + header.lines
-        below = next((row for row in body if row.number >= first), None)
-        if below and len(values) > 1 and _is_caption(below, typical, values):
-            first = below.number + below.lines
-            message = (
-                f"Line {below.number}, under the header, has no numbers or dates, and was skipped as units or labels. "
-                "If it is data, set `first_row`."
-            )
-            warnings.append(Notice(code="rows_skipped", message=message))
+        first = _first_below(header, body, pattern, warnings)
     else:
-        while start and len((above_it := body[start - 1]).cells) == width:
-            wordy = not any(is_value(above_it.cell(position)) for position in values)
-            if wordy and (options.header_row is None or _is_prose(above_it)):
-                break
-            start -= 1
-        first = body[start if values else 0].number
+        first = _first_without_header(body, start, pattern, told=options.header_row == 0)
     top = header.number if header else first
     if rows[0].number < top and not (options.header_row or options.first_row):
         message = f"Text above line {top} was skipped. If that is wrong, set `header_row` or `first_row`."
         warnings.append(Notice(code="rows_skipped", message=message))
-    if not header and options.header_row is None and not options.column_names:
+    if header:
+        return Layout(header.number, first, _names(header, body, pattern, warnings), pattern.value_columns, warnings)
+    if options.header_row is None and not options.column_names:
         message = (
             "No header was found, so the columns are named column_1, column_2 and so on. Name them with "
             "`column_names`, or set `header_row`."
         )
         warnings.append(Notice(code="no_header", message=message))
-    return Layout(header.number if header else 0, first, _names(header, full, width), values, warnings)
+    return Layout(0, first, [""] * pattern.width, pattern.value_columns, warnings)
 
 
-def _holds_values(cells: Sequence[str]) -> bool:
+def _mostly_values(cells: Sequence[str]) -> bool:
     present = [cell for cell in cells if cell not in _NO_DATA]
     return 2 * sum(bool(is_value(cell)) for cell in present) > len(present)
 
 
-def _recurs(row: Row, data: Sequence[Row], values: Sequence[int]) -> bool:
-    """Whether one of a row's words is found again in its column, or is built like the identifiers there."""
-    for position, cell in enumerate(row.cells):
-        if cell not in _NO_DATA and position not in values:
-            shapes = {re.sub("[0-9]+", "0", other.cell(position)) for other in data if other.cells != row.cells}
-            if re.sub("[0-9]+", "0", cell) in shapes:
-                return True
-    return False
+def _is_prose(row: Row) -> bool:
+    """Split at its spaces, any sentence might pass for a header but for its punctuation."""
+    return re.search(r"[^\W\d][,:;](?: |$)|\w[.!]$", " ".join(row.cells)) is not None
 
 
-def _is_caption(row: Row, data: Sequence[Row], values: Sequence[int]) -> bool:
-    words = sum(row.cell(position) not in _NO_DATA for position in values)
-    return bool(words) and not any(map(is_value, row.cells)) and not _recurs(row, data, values)
+def _below_prose(rows: Sequence[Row], width: int) -> Sequence[Row]:
+    prose = [at for at, row in enumerate(rows[:-1]) if _is_prose(row) or abs(len(row.cells) - width) > 1]
+    return rows[prose[-1] + 1 :] if prose else rows
 
 
-def _choose_header(
-    candidates: Sequence[Row], data: Sequence[Row], values: Sequence[int], width: int, filled: int
-) -> Row | None:
+def _choose_header(candidates: Sequence[Row], pattern: _Pattern) -> Row | None:
     """The row of the table's width that names the most columns, the most plainly; of equals, the first."""
     best, best_score = None, None
     for row in candidates:
-        cells = ["", *row.cells] if len(row.cells) == width - 1 and row.cells[-1] else row.cells
-        named = [cell for cell in cells if cell]
-        if len(named) < min(2, filled) or 2 * len(named) < filled:
+        # R writes no name at all above its row names.
+        aligned = Row(row.number, ["", *row.cells]) if len(row.cells) == pattern.width - 1 and row.cells[-1] else row
+        named = [cell for cell in aligned.cells if cell]
+        if len(named) < min(2, pattern.filled) or 2 * len(named) < pattern.filled:
             continue
-        over_values = [cell for position, cell in enumerate(cells) if position in values and cell not in _NO_DATA]
+        over_values = pattern.over_values(aligned)
         numbers = [cell for cell in over_values if is_value(cell)]
-        if (values and not over_values) or (numbers and not _are_visits(row, numbers, len(over_values), data, values)):
+        if (pattern.value_columns and not over_values) or (numbers and not _are_visits(aligned, numbers, pattern)):
             continue
-        fits = len(cells) >= width and not any(cells[width:])
-        plain = sum(bool(re.fullmatch(r"[^\W\d][\w.]*", cell)) for cell in set(named)) if values else 0
-        score = (fits, not (values and _recurs(row, data, values)), len(set(named)), plain)
+        fits = len(aligned.cells) >= pattern.width and not any(aligned.cells[pattern.width :])
+        if fits and not pattern.value_columns:
+            return row  # in a table of nothing but words, only its place marks the header
+        plain = sum(bool(re.fullmatch(r"[^\W\d][\w.]*", cell)) for cell in set(named))
+        score = (fits, not pattern.recurs(aligned), len(set(named)) - len(numbers) / 2, plain)
         if best_score is None or score > best_score:
             best, best_score = row, score
     return best
 
 
-def _is_prose(row: Row) -> bool:
-    """Split at its spaces, any sentence might pass for a header but for its punctuation."""
-    line = " ".join(row.cells)
-    return re.search(r"[^\W\d][,:;](?: |$)|\w[.!]$", line) is not None
-
-
-def _are_visits(row: Row, numbers: Sequence[str], count: int, data: Sequence[Row], values: Sequence[int]) -> bool:
+def _are_visits(row: Row, numbers: Sequence[str], pattern: _Pattern) -> bool:
     """Whether a row with numbers is still a header, as `id,arm,0,4,8` is."""
-    if len(numbers) == sum(map(bool, row.cells)) or _recurs(row, data, values):
+    if len(numbers) == sum(map(bool, row.cells)) or pattern.recurs(row):
         return False
-    if 2 * len(numbers) < count:
+    if 2 * len(numbers) < len(pattern.over_values(row)):
         return True
+    if len(numbers) < 2 or not row.cells[0] or is_value(row.cells[0]):
+        return False
     try:
-        times = [float(number.replace(",", ".")) for number in numbers]
+        return all(early < late for early, late in pairwise(float(number.replace(",", ".")) for number in numbers))
     except ValueError:
-        return len(numbers) > 1 and bool(row.cells[0]) and not is_value(row.cells[0])
-    return len(times) > 1 and not is_value(row.cells[0]) and all(early < late for early, late in pairwise(times))
+        return True  # the visits' dates
 
 
-def _names(header: Row | None, data: Sequence[Row], width: int) -> list[str]:
-    names = [" ".join(cell.split()) for cell in header.cells] if header else []
-    first = [row.cells[0] for row in data]
-    # R writes no name at all above its row names. A separator at the end of each row of data looks much the same.
-    if header and len(names) == width - 1 and len(set(first)) == len(first) and any(row.cells[-1] for row in data):
-        return ["", *names]
-    return names or [""] * width
+def _first_below(header: Row, body: Sequence[Row], pattern: _Pattern, warnings: list[Notice]) -> int:
+    first = header.number + header.lines
+    below = next((row for row in body if row.number >= first), None)
+    if below is None or len(pattern.value_columns) < 2 or not pattern.over_values(below):
+        return first
+    if any(map(is_value, below.cells)) or pattern.recurs(below):
+        return first
+    message = (
+        f"Line {below.number}, under the header, has no numbers or dates, and was skipped as units or labels. "
+        "If it is data, set `first_row`."
+    )
+    warnings.append(Notice(code="rows_skipped", message=message))
+    return below.number + below.lines
 
 
-def grid_table(
-    cells: list[pl.Series], lines: pl.Series, layout: Layout, options: ReadOptions, reading: Reading
-) -> tuple[RawTable, pl.Series]:
-    """Name the columns, and drop empty rows, unnamed empty columns, footers and repeats of the header.
-
-    Also returns the positions of the rows that were kept.
-    """
-    warnings = list(layout.warnings)
-    names = layout.names + [""] * (len(cells) - len(layout.names))
-    # A quick look at one column finds the few candidates, and each further column narrows them.
-    lead = next((position for position, name in enumerate(names) if name), 0)
-    empty = (cells[lead] < "!").fill_null(True).arg_true()
-    repeats = cells[lead].str.contains(names[lead], literal=True).arg_true() if any(names) else empty.clear()
-    for name, column in zip(names, cells, strict=True):
-        if len(empty) or len(repeats):
-            empty = empty.filter(trimmed(column.gather(empty)).is_null())
-            repeats = repeats.filter(trimmed(column.gather(repeats)).fill_null("") == name)
-    keep = pl.repeat(True, len(lines), eager=True).scatter(empty, False)
-    repeats = repeats.filter(keep.gather(repeats))
-    if len(repeats):
-        keep = keep.scatter(repeats, False)
-        message = "The header is repeated in {rows}; those were skipped."
-        warnings.append(notice_at_rows("rows_skipped", message, lines.gather(repeats) - layout.first_row + 1))
-    kept = keep.arg_true()
-    if options.last_row is None and (footer := _footer_length(cells, kept, layout)):
-        message = (
-            f"The lines from {lines[kept[-footer]]} on look like totals or notes, and were skipped. "
-            "If they are data, set `last_row`."
-        )
-        warnings.append(Notice(code="rows_skipped", message=message))
-        kept = kept.head(len(kept) - footer)
-    if len(kept) and kept[-1] == len(kept) - 1:
-        cells = [column.head(len(kept)) for column in cells]
-    else:
-        cells = [column.gather(kept) for column in cells]
-    columns = [
-        RawColumn(name, column) for name, column in zip(names, cells, strict=True) if name or trimmed(column).count()
-    ]
-    reading = reading.model_copy(update={"header_row": layout.header_row, "first_row": layout.first_row})
-    return RawTable(columns, reading, warnings, lines.gather(kept) - layout.first_row + 1), kept
-
-
-def _footer_length(cells: Sequence[pl.Series], kept: pl.Series, layout: Layout) -> int:
-    """The number of last rows that hold a total, or only a remark."""
-    tail = kept.tail(min(LONGEST_FOOTER, max(len(kept) - 1, 0)))
-    length = 0
-    for row in reversed(list(zip(*(column.gather(tail).to_list() for column in cells), strict=True))):
-        words = [cell.strip() for cell in row if cell and cell.strip()] or [""]
-        first = row[0].strip() if row[0] else ""
-        # A remark has several words; `Patient 12` is an id.
-        remark = bool(re.search(r"[^\W\d]\W* \W*[^\W\d]|[:(]", words[0])) or first.startswith("#")
-        noted = _TOTAL.fullmatch(first) or (remark and not any(map(is_value, words)))
-        if not (layout.value_columns and first and noted and (cells[0] == row[0]).sum() == 1):
+def _first_without_header(body: Sequence[Row], start: int, pattern: _Pattern, *, told: bool) -> int:
+    """Go up from the first row that is plainly data, through poorer ones. Words count if `told` there is no header."""
+    while start and len((row := body[start - 1]).cells) == pattern.width:
+        if not any(map(is_value, pattern.over_values(row))) and (not told or _is_prose(row)):
             break
-        length += 1
-    return length
+        start -= 1
+    return body[start if pattern.value_columns else 0].number
+
+
+def _names(header: Row, body: Sequence[Row], pattern: _Pattern, warnings: list[Notice]) -> list[str]:
+    names = [" ".join(cell.split()) for cell in header.cells]
+    data = [row for row in body if len(row.cells) == pattern.width]
+    # Row names are distinct. A separator at the end of each row of data would add a cell too, but an empty one.
+    distinct = len({row.cells[0] for row in data}) == len(data)
+    if len(names) != pattern.width - 1 or not distinct or not any(row.cells[-1] for row in data):
+        return names
+    message = (
+        "The header has one name fewer than the rows have cells, so the first column was taken for R's row names. "
+        "If it is not, add the missing name, or put quotes round numbers with a decimal comma."
+    )
+    warnings.append(Notice(code="row_names_assumed", message=message))
+    return ["", *names]

@@ -123,13 +123,13 @@ def _several_files() -> InputError:
 
 
 def _gunzip(content: bytes, already: int, limits: Limits) -> bytes:
-    """Unpack a megabyte at a time, since the size that a gzip file states need not be true."""
-    unpacked = io.BytesIO()
+    """Measure before unpacking, since the size that a gzip file states need not be true."""
     try:
         with gzip.open(io.BytesIO(content)) as file:
-            while piece := file.read(2**20):
-                limits.check_unpacked(already + unpacked.tell() + len(piece))
-                unpacked.write(piece)
+            while file.read(2**18):
+                limits.check_unpacked(already + file.tell())
+            size = file.tell()
+            file.seek(0)
+            return file.read(size)
     except (OSError, EOFError, zlib.error):
         raise refusal("corrupt_file", "The gzip file is damaged or cut short. Pack it and send it again.") from None
-    return unpacked.getvalue()

@@ -110,6 +110,12 @@ def test_no_text_is_skipped_without_a_warning(form):
 def test_row_numbers_from_r(header):
     table = read(each_line(lambda number, line: f'"{number}",{line}' if number else header + line))
     assert cells(table) == {"column_1": list(range(1, 61))} | STUDY
+    assert ("row_names_assumed" in warnings(table)) == (not header)
+
+
+def test_an_empty_column_between_tabs():
+    columns = {"id": list(range(200)), "note": [None] * 200, "y": [1.5] * 200}
+    assert cells(read(as_csv(columns, delimiter="\t"))) == columns
 
 
 @pytest.mark.parametrize(
@@ -197,3 +203,11 @@ def test_short_rows_are_padded_on_request():
 
 def test_a_wrong_encoding_is_refused():
     assert refused(read, FORMS["cp1252"], encoding="utf-8").field == "encoding"
+
+
+def test_a_rising_first_row_is_not_taken_for_visit_times():
+    assert read(",y0,y1,y2\nAnn,1,2,3\nBob,3,2,1\nCy,2,2,2\n").names == ["column_1", "y0", "y1", "y2"]
+
+
+def test_a_table_of_words():
+    assert cells(read("Sites\nname,arm\nx,y\nz,w\n")) == {"name": ["x", "z"], "arm": ["y", "w"]}
