@@ -28,13 +28,9 @@ from service.validation import describe
 from tvcm_store import Store
 from worker.fitting import use_one_thread
 
-_ROUTERS = [
-    health.router,
-    datasets.router,
-    fits.router,
-    analysis.router,
-    pictures.router,
-]
+# Routers are tried in turn, so those asked most often come first. The docs page follows the tags' order.
+_ROUTERS = [health.router, analysis.router, fits.router, datasets.router, pictures.router]
+_TAGS = [{"name": name} for name in ("fits", "datasets", "questions", "pictures", "operation")]
 _DESCRIPTION = (
     "Fits time-varying coefficient models to longitudinal data. Post data and a model to `/v1/fits`, then read each "
     "coefficient's curve β(t) on any grid from `/v1/fits/{fit_id}/coefficients`."
@@ -80,6 +76,7 @@ def create_app(settings: Settings) -> FastAPI:
         title="tvcm",
         version=tvcm_engine.__version__,
         description=_DESCRIPTION,
+        openapi_tags=_TAGS,
         lifespan=lifespan,
         redoc_url=None,
         static_url=STATIC_PATH,

@@ -18,12 +18,12 @@ _BEARER = {
 
 def _refusals(path: str, operation: dict[str, Any]) -> list[int]:
     if path in OPEN_PATHS:
-        return [403]
-    statuses = [401, 403, 422, 503]
+        return [400, 403]
+    statuses = [400, 401, 403, 422, 503]
     if "{" in path:
         statuses.append(404)
     if "requestBody" in operation:
-        statuses += [400, 408, 413]
+        statuses += [408, 413]
     return statuses
 
 

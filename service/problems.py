@@ -20,7 +20,7 @@ MEDIA_TYPE = "application/problem+json"
 RETRY_SOON = {"Retry-After": "1"}
 
 _MEANINGS = {
-    400: "The body ended early.",
+    400: "The request is not valid HTTP, its URL and headers are too long, or its body ended early.",
     401: "The API key is missing, unknown or revoked.",
     403: "A service without keys was called through a foreign `Host` or `Origin`.",
     404: "There is no such resource, or it is another owner's.",

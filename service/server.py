@@ -9,6 +9,7 @@ import uvicorn
 from fastapi import FastAPI
 
 from service.app import create_app
+from service.protocol import Protocol
 from service.settings import Settings
 from worker.logs import configure_logging, log
 
@@ -31,6 +32,7 @@ class Server(uvicorn.Server):
                 self.app,
                 root_path=settings.root_path,
                 lifespan="on",
+                http=Protocol,
                 ws="none",
                 log_config=None,
                 access_log=False,

@@ -11,13 +11,13 @@ from pathlib import Path
 from typing import Any
 
 import sqlalchemy as sa
-from sqlalchemy.dialects import postgresql, sqlite
 
 # A process may answer from what it read this long ago. Deletions and changes of keys wait as long before they
 # return, so no process acts on the old state once they have.
 STALE_SECONDS = 0.05
 _BUSY_SECONDS = 30
 _ID = re.compile(r"[0-9a-f]{32}")
+_LOCK = sa.text("SELECT pg_advisory_xact_lock(CAST(:number AS bigint))")
 
 Position = tuple[float, str]
 """A place in a listing: the creation time and id of the last item seen."""
@@ -36,9 +36,14 @@ def is_id(text: str) -> bool:
     return _ID.fullmatch(text) is not None
 
 
-def owned(table: sa.Table, owner: str, resource_id: str) -> sa.ColumnElement[bool]:
-    """Match one owner's row. Text that is no id never reaches the database, which might refuse its characters."""
-    return sa.and_(table.c.id == resource_id, table.c.owner == owner) if is_id(resource_id) else sa.false()
+def owned(table: sa.Table) -> sa.ColumnElement[bool]:
+    """Match one owner's row, given `naming`'s parameters. Statements built once cost a third of those built anew."""
+    return sa.and_(table.c.id == sa.bindparam("wanted_id"), table.c.owner == sa.bindparam("wanted_owner"))
+
+
+def naming(owner: str, resource_id: str) -> dict[str, str]:
+    """Parameters for `owned`. Text that is no id never reaches the database, which might refuse its characters."""
+    return {"wanted_owner": owner, "wanted_id": resource_id if is_id(resource_id) else ""}
 
 
 def newest_first(table: sa.Table, owner: str, after: Position | None, limit: int) -> sa.Select[Any]:
@@ -100,6 +105,7 @@ class Database:
             timeouts = {"connect_timeout": 3, "keepalives_idle": 10, "tcp_user_timeout": 15_000}
             unset = {name: value for name, value in timeouts.items() if name not in url.query}
             options = {"connect_args": unset, "pool_pre_ping": True, "max_overflow": 5, "pool_timeout": 10}
+            options["isolation_level"] = "AUTOCOMMIT"  # spares each read two round trips
             self.now = sa.cast(sa.extract("epoch", sa.func.clock_timestamp()), sa.Double)
         self._engine = sa.create_engine(url, hide_parameters=True, pool_size=10, **options)
         if self._is_sqlite:
@@ -111,7 +117,7 @@ class Database:
         try:
             with self._engine.connect() as connection:
                 yield connection
-        except (sa.exc.OperationalError, sa.exc.InterfaceError, sa.exc.TimeoutError) as error:
+        except (sa.exc.OperationalError, sa.exc.InterfaceError, sa.exc.InternalError, sa.exc.TimeoutError) as error:
             raise StoreUnavailableError(
                 "The database cannot be reached: check that it is running, has free space, and that its URL is right."
             ) from error
@@ -124,15 +130,12 @@ class Database:
                 connection.exec_driver_sql("BEGIN IMMEDIATE")
                 yield connection
         else:
-            with self.read() as connection, connection.begin():
+            with self.read() as connection, connection.execution_options(isolation_level="READ COMMITTED").begin():
+                # A frozen client must not keep its locks, or no sweeper could take its fit away.
+                connection.exec_driver_sql(f"SET LOCAL idle_in_transaction_session_timeout = '{_BUSY_SECONDS}s'")
                 if lock is not None:
-                    number = sa.literal(zlib.crc32(f"tvcm {lock}".encode()), sa.BigInteger)
-                    connection.execute(sa.select(sa.func.pg_advisory_xact_lock(number)))
+                    connection.execute(_LOCK, {"number": zlib.crc32(f"tvcm {lock}".encode())})
                 yield connection
-
-    def upsert(self, table: sa.Table) -> sqlite.Insert | postgresql.Insert:
-        """An insert that can be told what to do on a conflict."""
-        return sqlite.insert(table) if self._is_sqlite else postgresql.insert(table)
 
     def scrub(self, wait_seconds: float) -> None:
         """Empty SQLite's write-ahead log, which still holds deleted rows, unless it stays in use for this long."""
@@ -149,10 +152,10 @@ class Database:
         """Wait until no process can still act on what it read before the last commit."""
         time.sleep(STALE_SECONDS)
 
-    def delete(self, table: sa.Table, condition: sa.ColumnElement[bool]) -> bool:
+    def delete(self, statement: sa.Delete, parameters: dict[str, str] | None = None) -> bool:
         """Delete rows with their chunks, leaving no copy in the log or in use. Returns whether there were any."""
         with self.write() as connection:
-            deleted = connection.execute(sa.delete(table).where(condition)).rowcount > 0
+            deleted = connection.execute(statement, parameters).rowcount > 0
         if deleted:
             self.settle()
             self.scrub(wait_seconds=2)

@@ -8,8 +8,10 @@ from typing import Any
 import sqlalchemy as sa
 
 from tvcm_store import chunks
-from tvcm_store.database import Database, Position, newest_first, owned
+from tvcm_store.database import Database, Position, naming, newest_first, owned
 from tvcm_store.schema import dataset_contents, datasets
+
+_ONE = sa.select(datasets).where(owned(datasets))
 
 
 @dataclass(frozen=True)
@@ -43,13 +45,13 @@ class Datasets:
     def get(self, owner: str, dataset_id: str) -> DatasetRecord | None:
         """One data set, if this owner has it."""
         with self._database.read() as connection:
-            row = connection.execute(sa.select(datasets).where(owned(datasets, owner, dataset_id))).first()
+            row = connection.execute(_ONE, naming(owner, dataset_id)).first()
         return None if row is None else _record(row)
 
     def content(self, owner: str, dataset_id: str) -> bytes | None:
         """The bytes that were stored, if this owner has them."""
         with self._database.read() as connection:
-            found = connection.scalar(sa.select(datasets.c.id).where(owned(datasets, owner, dataset_id)))
+            found = connection.scalar(_ONE, naming(owner, dataset_id))
             return None if found is None else chunks.read(connection, dataset_contents, dataset_id)
 
     def list(self, owner: str, *, after: Position | None, limit: int) -> list[DatasetRecord]:
@@ -59,4 +61,4 @@ class Datasets:
 
     def delete(self, owner: str, dataset_id: str) -> bool:
         """Remove a data set and its rows. Returns whether this owner had it."""
-        return self._database.delete(datasets, owned(datasets, owner, dataset_id))
+        return self._database.delete(datasets.delete().where(owned(datasets)), naming(owner, dataset_id))

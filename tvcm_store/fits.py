@@ -8,9 +8,14 @@ from typing import Any
 import sqlalchemy as sa
 
 from tvcm_store import chunks, outcomes
-from tvcm_store.database import Database, Position, newest_first, owned
+from tvcm_store.database import Database, Position, naming, newest_first, owned
 from tvcm_store.outcomes import UNFINISHED, Outcome, Status
 from tvcm_store.schema import fit_results, fit_rows, fits
+
+_ONE = sa.select(fits).where(owned(fits))
+_ONE_ID = sa.select(fits.c.id).where(owned(fits))
+_KEYED = sa.select(fits).where(fits.c.owner == sa.bindparam("owner"), fits.c.idempotency_key == sa.bindparam("key"))
+_COUNT_UNFINISHED = sa.select(sa.func.count()).where(UNFINISHED, fits.c.owner == sa.bindparam("owner"))
 
 
 class TooManyFitsError(Exception):
@@ -71,56 +76,48 @@ class Fits:
 
     def __init__(self, database: Database) -> None:
         self._database = database
+        insert, began = fits.insert().returning(fits), database.now - sa.bindparam("seconds", type_=sa.Double)
+        self._insert_queued = insert.values(status="queued", progress=0, attempts=0, created_at=database.now)
+        self._insert_finished = insert.values(attempts=1, created_at=began, started_at=began, finished_at=database.now)
 
     def add_queued(self, fit: NewFit, rows: bytes, *, max_unfinished: int) -> FitRecord:
         """Store a job with the rows that it needs."""
         with self._database.write(lock=f"owner {fit.owner}") as connection:
-            self._refuse_duplicate(connection, fit)
-            count = sa.select(sa.func.count()).where(UNFINISHED, fits.c.owner == fit.owner)
-            if connection.execute(count).scalar_one() >= max_unfinished:
+            _refuse_duplicate(connection, fit)
+            if connection.execute(_COUNT_UNFINISHED, {"owner": fit.owner}).scalar_one() >= max_unfinished:
                 raise TooManyFitsError
-            return FitRecord.from_row(self._insert(connection, fit, rows, status="queued", progress=0, attempts=0))
+            row = connection.execute(self._insert_queued, vars(fit) | {"id": uuid.uuid4().hex}).one()
+            chunks.write(connection, fit_rows, row.id, rows)
+        return FitRecord.from_row(row)
 
     def add_finished(self, fit: NewFit, rows: bytes | None, outcome: Outcome, seconds: float) -> FitRecord:
         """Store a fit that was made on the spot in `seconds`, with its rows unless a data set holds them."""
-        now = self._database.now
+        values = vars(fit) | {"id": uuid.uuid4().hex, "seconds": seconds} | outcome.columns()
         with self._database.write(lock=f"owner {fit.owner}" if fit.idempotency_key else None) as connection:
-            self._refuse_duplicate(connection, fit)
-            times = {"created_at": now - seconds, "started_at": now - seconds, "finished_at": now}
-            row = self._insert(connection, fit, rows, attempts=1, **times, **outcome.columns())
-            outcomes.record(self._database, connection, row, outcome)
+            _refuse_duplicate(connection, fit)
+            row = connection.execute(self._insert_finished, values).one()
+            if rows is not None:
+                chunks.write(connection, fit_rows, row.id, rows)
+            outcomes.record(connection, row, outcome)
         return FitRecord.from_row(row)
 
-    def _refuse_duplicate(self, connection: sa.Connection, fit: NewFit) -> None:
-        if fit.idempotency_key and connection.scalar(
-            sa.select(fits.c.id).where(_keyed(fit.owner, fit.idempotency_key))
-        ):
-            raise DuplicateKeyError
-
-    def _insert(self, connection: sa.Connection, fit: NewFit, rows: bytes | None, **state: Any) -> sa.Row[Any]:
-        values = vars(fit) | {"id": uuid.uuid4().hex, "created_at": self._database.now} | state
-        row = connection.execute(fits.insert().values(values).returning(fits)).one()
-        if rows is not None:
-            chunks.write(connection, fit_rows, row.id, rows)
-        return row
-
-    def _find(self, condition: sa.ColumnElement[bool]) -> FitRecord | None:
+    def _find(self, query: sa.Select[Any], parameters: dict[str, str]) -> FitRecord | None:
         with self._database.read() as connection:
-            row = connection.execute(sa.select(fits).where(condition)).first()
+            row = connection.execute(query, parameters).first()
         return None if row is None else FitRecord.from_row(row)
 
     def get(self, owner: str, fit_id: str) -> FitRecord | None:
         """One fit, if this owner has it."""
-        return self._find(owned(fits, owner, fit_id))
+        return self._find(_ONE, naming(owner, fit_id))
 
     def exists(self, owner: str, fit_id: str) -> bool:
         """Whether this owner has the fit."""
         with self._database.read() as connection:
-            return connection.scalar(sa.select(fits.c.id).where(owned(fits, owner, fit_id))) is not None
+            return connection.scalar(_ONE_ID, naming(owner, fit_id)) is not None
 
     def get_by_key(self, owner: str, idempotency_key: str) -> FitRecord | None:
         """The fit that this owner made with this key."""
-        return self._find(_keyed(owner, idempotency_key))
+        return self._find(_KEYED, {"owner": owner, "key": idempotency_key})
 
     def list(self, owner: str, *, status: Status | None, after: Position | None, limit: int) -> list[FitRecord]:
         """One page, newest first."""
@@ -142,13 +139,15 @@ class Fits:
     def cancel(self, owner: str, fit_id: str) -> FitRecord | None:
         """Cancel the fit unless it has ended, and return it as it now is."""
         with self._database.write() as connection:
-            outcomes.end(self._database, connection, owned(fits, owner, fit_id), Outcome("cancelled"))
+            if connection.scalar(_ONE_ID, naming(owner, fit_id)):
+                outcomes.end(self._database, connection, fits.c.id == fit_id, Outcome("cancelled"))
         return self.get(owner, fit_id)
 
     def delete(self, owner: str, fit_id: str) -> bool:
         """Remove a fit in any state, with its rows. Returns whether this owner had it."""
-        return self._database.delete(fits, owned(fits, owner, fit_id))
+        return self._database.delete(fits.delete().where(owned(fits)), naming(owner, fit_id))
 
 
-def _keyed(owner: str, idempotency_key: str) -> sa.ColumnElement[bool]:
-    return sa.and_(fits.c.owner == owner, fits.c.idempotency_key == idempotency_key)
+def _refuse_duplicate(connection: sa.Connection, fit: NewFit) -> None:
+    if fit.idempotency_key and connection.scalar(_KEYED, {"owner": fit.owner, "key": fit.idempotency_key}):
+        raise DuplicateKeyError

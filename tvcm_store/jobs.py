@@ -52,20 +52,20 @@ class Jobs:
 
     def __init__(self, database: Database) -> None:
         self._database = database
+        self._claim = (
+            fits.update()
+            .where(fits.c.id == sa.bindparam("fit_id"), fits.c.status == "queued")
+            .values(status="running", attempts=fits.c.attempts + 1, started_at=database.now)
+            .values(lease_ends_at=database.now + sa.bindparam("lease", type_=sa.Double))
+            .returning(fits)
+        )
 
     def claim(self, fit_id: str, holder: str, lease_seconds: float) -> FitRecord | None:
         """Start an attempt. Of any number of callers, one gets a queued fit and the others None."""
         if not is_id(fit_id):
             return None
-        now = self._database.now
-        statement = (
-            fits.update()
-            .where(fits.c.id == fit_id, fits.c.status == "queued")
-            .values(status="running", holder=holder, attempts=fits.c.attempts + 1)
-            .values(started_at=now, lease_ends_at=now + lease_seconds)
-        )
         with self._database.write() as connection:
-            row = connection.execute(statement.returning(fits)).first()
+            row = connection.execute(self._claim, {"fit_id": fit_id, "holder": holder, "lease": lease_seconds}).first()
         return None if row is None else FitRecord.from_row(row)
 
     def renew(self, fit_id: str, holder: str, lease_seconds: float, progress: float) -> bool:

@@ -12,6 +12,8 @@ from tvcm_store.database import Database, StoreError
 from tvcm_store.schema import keys
 
 _OWNER_NAME = re.compile(r"\w[\w.@ -]{0,99}")
+_FIRST_OWNER = sa.select(keys.c.owner).order_by(keys.c.created_at).limit(1)
+_ACTIVE = sa.select(keys).where(keys.c.digest == sa.bindparam("digest"), keys.c.revoked_at.is_(None))
 
 
 @dataclass(frozen=True)
@@ -77,14 +79,13 @@ class Keys:
         self._database.settle()
         return found > 0
 
-    def identify(self, secret: str | None) -> Caller | None:
+    def identify(self, secret: str) -> Caller | None:
         """The caller that a secret stands for: anonymous while there has never been a key, and None if refused."""
         with self._database.read() as connection:
-            first_owner = connection.scalar(sa.select(keys.c.owner).order_by(keys.c.created_at).limit(1))
+            first_owner = connection.scalar(_FIRST_OWNER)
             if first_owner is None:
                 return ANONYMOUS
-            query = sa.select(keys).where(keys.c.digest == _digest(secret or ""), keys.c.revoked_at.is_(None))
-            key = connection.execute(query).first()
+            key = connection.execute(_ACTIVE, {"digest": _digest(secret)}).first()
         if key is None:
             return None
         return Caller(key.owner, ANONYMOUS.owner if key.owner == first_owner else key.owner, key.id)

@@ -8,11 +8,17 @@ import sqlalchemy as sa
 
 from tvcm_store import chunks
 from tvcm_store.database import Database
-from tvcm_store.schema import fit_results, fit_rows, fit_totals, fits
+from tvcm_store.schema import fit_results, fit_rows, fits
 
 Status = Literal["queued", "running", "succeeded", "failed", "cancelled"]
 UNFINISHED = fits.c.status.in_(["queued", "running"])
 DURATION_BOUNDS = (0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0, 100.0, 300.0, 1000.0, 3000.0, math.inf)
+# Both databases spell this alike, which SQLAlchemy's constructs for it do not.
+_ADD_TO_TOTALS = sa.text(
+    "INSERT INTO fit_totals (method, status, code, at_most_seconds, fits, seconds) "
+    "VALUES (:method, :status, :code, :bound, 1, :seconds) ON CONFLICT (method, status, code, at_most_seconds) "
+    "DO UPDATE SET fits = fit_totals.fits + 1, seconds = fit_totals.seconds + excluded.seconds"
+)
 
 
 @dataclass(frozen=True)
@@ -51,24 +57,22 @@ def end(database: Database, connection: sa.Connection, condition: sa.ColumnEleme
     if row.dataset_id is not None:
         # The copy served only to keep the job safe from its data set's deletion.
         connection.execute(fit_rows.delete().where(fit_rows.c.parent_id == row.id))
-    record(database, connection, row, outcome)
+    record(connection, row, outcome)
     return True
 
 
-def record(database: Database, connection: sa.Connection, row: sa.Row[Any], outcome: Outcome) -> None:
+def record(connection: sa.Connection, row: sa.Row[Any], outcome: Outcome) -> None:
     """Store the result of a fit whose row has just ended, and add it to the totals."""
     if outcome.result is not None:
         chunks.write(connection, fit_results, row.id, outcome.result)
     seconds = 0.0 if row.started_at is None else max(0.0, row.finished_at - row.started_at)
-    group = {
-        "method": row.method,
-        "status": outcome.status,
-        "code": outcome.error["code"] if outcome.error else "",
-        "at_most_seconds": next(bound for bound in DURATION_BOUNDS if seconds <= bound),
-    }
-    matches = [fit_totals.c[name] == value for name, value in group.items()]
-    addition = fit_totals.update().where(*matches)
-    addition = addition.values(fits=fit_totals.c.fits + 1, seconds=fit_totals.c.seconds + seconds)
-    if not connection.execute(addition).rowcount:
-        connection.execute(database.upsert(fit_totals).values(fits=0, seconds=0, **group).on_conflict_do_nothing())
-        connection.execute(addition)
+    connection.execute(
+        _ADD_TO_TOTALS,
+        {
+            "method": row.method,
+            "status": outcome.status,
+            "code": outcome.error["code"] if outcome.error else "",
+            "bound": next(bound for bound in DURATION_BOUNDS if seconds <= bound),
+            "seconds": seconds,
+        },
+    )

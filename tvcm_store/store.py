@@ -47,7 +47,7 @@ class Store:
             query = sa.select(table.c.id).where(table.c[column] < self._database.now - age_seconds)
             with self._database.read() as connection:
                 ids = list(connection.scalars(query.limit(_EXPIRED_AT_ONCE)))
-            if ids and self._database.delete(table, table.c.id.in_(ids)):
+            if ids and self._database.delete(table.delete().where(table.c.id.in_(ids))):
                 expired += [(table.name, one) for one in ids]
         return expired
 

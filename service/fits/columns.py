@@ -1,12 +1,52 @@
-"""From a shaped table to the plain columns that a fit is identified by and stored with."""
+"""From a table to the columns that a fit reads, is identified by, and is stored with."""
 
 import hashlib
 import json
+from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
 
+from service.context import Services
+from service.fits.request import FitRequest, Submission
+from service.tables import Shaped, Table, shape
+from worker import rows
 from worker.rows import Column
+
+# An analyst tries many of these on the same rows.
+_AFTER_SHAPING = {"basis", "smoothing", "intervals", "correlation", "method", "seed"}
+
+
+@dataclass(frozen=True)
+class UsedColumns:
+    """The columns that a model reads, after shaping."""
+
+    shaped: Shaped
+    digest: str
+
+    def pack(self) -> bytes:
+        """The form in which a fit keeps them."""
+        return rows.pack(_plain(self.shaped.frame), self.shaped.row_numbers)
+
+
+def used_columns(services: Services, owner: str, submission: Submission) -> UsedColumns:
+    """Shape the request's own table, or its data set. Blocks."""
+    request = submission.request
+    if submission.table is not None:
+        return _shape(services, submission.table, request)
+    dataset_id, key = str(request.dataset_id), request.model_dump_json(exclude=_AFTER_SHAPING)
+    table = services.table(owner, dataset_id)  # checks the owner, which the cache does not
+    used: UsedColumns | None = services.cache.get(dataset_id, key)
+    if used is None:
+        used = _shape(services, table, request)
+        size = int(used.shaped.frame.estimated_size()) + used.shaped.row_numbers.nbytes + len(key)
+        services.cache.put(dataset_id, key, used, size)
+    return used
+
+
+def _shape(services: Services, table: Table, request: FitRequest) -> UsedColumns:
+    shaped = shape(table, request, request, services.limits)
+    return UsedColumns(shaped, _digest(_plain(shaped.frame)))
 
 
 def _column(series: pl.Series) -> Column:
@@ -18,18 +58,18 @@ def _column(series: pl.Series) -> Column:
     if not (series.dtype.is_numeric() or series.dtype == pl.Boolean):
         series = series.cast(pl.String)
     levels = series.drop_nulls().unique().sort()
-    codes = series.rank("dense").fill_null(0).cast(pl.UInt32)
+    codes = series.replace_strict(levels, np.arange(1, len(levels) + 1), default=0, return_dtype=pl.UInt32).fill_null(0)
     return Column(codes.to_numpy(), [None, *levels.to_list()])
 
 
-def plain_columns(frame: pl.DataFrame) -> dict[str, Column]:
+def _plain(frame: pl.DataFrame) -> dict[str, Column]:
     """Arrays that the engine reads as it reads the frame."""
     return {series.name: _column(series) for series in frame}
 
 
-def digest(columns: dict[str, Column]) -> str:
+def _digest(columns: dict[str, Column]) -> str:
     """The same for the same names and values in the same order of rows, whatever file or request they came in."""
-    result = hashlib.sha256()
+    result = hashlib.blake2b(digest_size=32)
     for name, column in sorted(columns.items()):
         result.update(json.dumps([name, len(column.values), column.levels]).encode())
         # Formats differ in whether they keep 7 apart from 7.0. Only numbers that a float would round stay whole.

@@ -8,13 +8,11 @@ from typing import Any
 
 import tvcm_engine
 from service.context import Services
-from service.fits.columns import digest, plain_columns
+from service.fits.columns import used_columns
 from service.fits.request import Submission, read_submission
 from service.problems import ProblemError
-from service.tables import shape
 from tvcm_engine.errors import refusal
 from tvcm_store import DuplicateKeyError, FitRecord, NewFit, Outcome, TooManyFitsError
-from worker import rows
 from worker.fitting import compute
 
 _INLINE_METHODS = ("wls", "variational")
@@ -76,18 +74,17 @@ def create(services: Services, owner: str, body: bytes, idempotency_key: str | N
     if earlier := _earlier_fit(services, owner, key, fingerprint):
         return earlier
 
-    request, table = submission.request, submission.table or services.table(owner, str(submission.request.dataset_id))
-    shaped = shape(table, request, request, services.limits)
-    del submission, table
+    request, used = submission.request, used_columns(services, owner, submission)
+    del submission  # and with it the columns that the model does not read
+    shaped = used.shaped
     study = tvcm_engine.prepare(shaped.frame, request, row_numbers=shaped.row_numbers)
-    columns = plain_columns(shaped.frame)
     fit = NewFit(
         owner=owner,
         method=request.method_options.name,
         specification=study.specification.model_dump(mode="json"),
         shaping=shaped.shaping.model_dump(mode="json", exclude_defaults=True),
         dataset_id=request.dataset_id,
-        data_digest=digest(columns),
+        data_digest=used.digest,
         engine_version=tvcm_engine.__version__,
         warnings=[notice.model_dump() for notice in (*shaped.warnings, *study.warnings)],
         idempotency_key=key,
@@ -99,8 +96,8 @@ def create(services: Services, owner: str, body: bytes, idempotency_key: str | N
     try:
         if outcome is None:
             tvcm_engine.check(study)
-            return _enqueue(services, fit, rows.pack(columns, shaped.row_numbers))
-        own_rows = rows.pack(columns, shaped.row_numbers) if fit.dataset_id is None else None
+            return _enqueue(services, fit, used.pack())
+        own_rows = used.pack() if fit.dataset_id is None else None
         return services.store.fits.add_finished(fit, own_rows, outcome, seconds)
     except DuplicateKeyError:  # a retry overtook this request
         if earlier := _earlier_fit(services, owner, key, fingerprint):

@@ -30,7 +30,7 @@ class FitResource(BaseModel):
     result: Summary | None = Field(description="Null until the fit succeeds.")
     request: dict[str, Any] = Field(description="The request without `data`, with its defaults and seed filled in.")
     dataset_id: str | None
-    data_digest: str = Field(description="SHA-256 of the columns that the model reads, after shaping.")
+    data_digest: str = Field(description="BLAKE2b-256 of the columns that the model reads, after shaping.")
     engine_version: str
     seed: int
     attempts: int = Field(description="How often the fit was started. It starts again when its worker dies.")

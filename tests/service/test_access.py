@@ -93,7 +93,8 @@ def test_the_flag_allows_any_host_but_no_other_site_and_yields_to_keys(make_clie
 
 def test_with_keys_a_proxy_s_host_is_accepted(make_client):
     client = make_client(root_path="/tvcm")
-    client.headers |= {"Host": "apps.example", "Authorization": f"Bearer {client.services.store.keys.create('lab')[1]}"}
+    _, key = client.services.store.keys.create("lab")
+    client.headers.update({"Host": "apps.example", "Authorization": f"Bearer {key}"})
     assert client.post("/v1/fits", json=studies.request()).headers["Location"].startswith("/tvcm/v1/fits/")
     del client.headers["Authorization"]
     assert "/tvcm/openapi.json" in client.get("/docs").text

@@ -3,6 +3,7 @@ import json
 import socket
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 
 import psutil
 import pytest
@@ -81,21 +82,21 @@ def test_a_declared_size_is_refused_unread_and_a_silent_body_times_out(make_clie
 
 
 def test_bodies_under_way_share_one_budget_which_small_ones_are_spared():
-    def body_of(size):
+    intake = Intake(Settings(max_body_bytes=40 * MEGABYTE))
+
+    async def take_in(requests, size):
         async def receive():
             return {"type": "http.request", "body": bytes(size)}
 
-        return intake.bounded(receive, None)
+        return len((await requests.enter_context(intake.bounded(receive, None))())["body"])
 
-    intake = Intake(Settings(max_body_bytes=40 * MEGABYTE))
     for _ in range(2):  # the second round shows that the first gave its bytes back
-        with body_of(40 * MEGABYTE) as first, body_of(40 * MEGABYTE) as second:
-            asyncio.run(first())
-            asyncio.run(second())
-            with body_of(MEGABYTE) as third, pytest.raises(OverloadedError):
-                asyncio.run(third())
-            with body_of(1000) as small:
-                assert len(asyncio.run(small())["body"]) == 1000
+        with ExitStack() as requests:
+            asyncio.run(take_in(requests, 40 * MEGABYTE))
+            asyncio.run(take_in(requests, 40 * MEGABYTE))
+            with pytest.raises(OverloadedError):
+                asyncio.run(take_in(requests, MEGABYTE))
+            assert asyncio.run(take_in(requests, 1000)) == 1000
 
 
 def test_inline_fits_take_turns_then_get_503_and_never_block_other_requests(make_client, monkeypatch):

@@ -1,8 +1,10 @@
 """Faults of the embedded runner, with real processes. Leases are long, so no recovery here waits for one."""
 
-import signal
+import sqlite3
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 
+import psutil
 import pytest
 
 from tests.support import jobs, studies
@@ -75,9 +77,12 @@ def test_a_frozen_worker_loses_its_lease_and_its_late_result_is_dropped(launcher
     server = launcher.server(workers=2, lease_seconds=2)
     fit = studies.post(server.client, jobs.slow())
     frozen = jobs.process_running(launcher, fit)
-    frozen.send_signal(signal.SIGSTOP)
+    with closing(sqlite3.connect(launcher.settings["data_dir"] / "tvcm.sqlite3", timeout=60)) as database:
+        database.execute("BEGIN IMMEDIATE")  # or it might freeze while holding SQLite's one write lock
+        frozen.suspend()
+        eventually(lambda: frozen.status() == psutil.STATUS_STOPPED)
     result = jobs.assert_seeded_result(server.client, fit, jobs.slow())
-    frozen.send_signal(signal.SIGCONT)
+    frozen.resume()
     assert eventually(lambda: [one for one in server.events("fit_ended") if one["status"] == "dropped"])
     assert server.client.get(f"/v1/fits/{fit['id']}").json() == result
     assert jobs.metric(server.client, "tvcm_fits_ended_total") == 1

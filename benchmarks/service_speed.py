@@ -1,0 +1,177 @@
+"""Does the service waste the engine's speed? Run on an idle machine: python benchmarks/service_speed.py [PART...]"""
+
+import argparse
+import itertools
+import os
+import re
+import socket
+import statistics
+import sys
+import threading
+import time
+from datetime import datetime
+
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+
+import polars as pl
+from deployments import RUNNERS, deployment, megabytes, report
+
+import tvcm_engine
+from tests.support import studies
+from tvcm_engine import simulation
+
+MODEL = {"subject": "id", "time": "time", "response": "y", "covariates": ["x1", "x2"], "seed": 1}
+
+
+def timed(function, *arguments, **keywords):
+    start = time.perf_counter()
+    function(*arguments, **keywords)
+    return time.perf_counter() - start
+
+
+def simulated(rows):
+    data = simulation.scenario_2(rows // 12, seed=1).data
+    assert len(data["y"]) >= rows
+    return {name: values[:rows] for name, values in data.items()}
+
+
+def upload(client, data):
+    reply = client.post("/v1/datasets", content=pl.DataFrame(data).write_csv().encode()).raise_for_status()
+    return MODEL | {"dataset_id": reply.json()["id"]}
+
+
+def fit_over_http(client, body):
+    assert studies.post(client, body, Prefer="wait=100")["status"] == "succeeded"
+
+
+def overhead():
+    """A fit from a stored data set, against the engine on arrays. Turns alternate, so both meet the same noise."""
+    data = simulated(100_000)
+    for runner in RUNNERS:
+        with deployment(runner) as launcher:
+            client = launcher.server().client
+            body = upload(client, data)
+            pairs = [(timed(fit_over_http, client, body), timed(tvcm_engine.fit, data, **MODEL)) for _ in range(31)]
+        served, direct = map(statistics.median, zip(*pairs, strict=True))
+        figure = f"{served / direct:.2f}× ({served * 1e3:.0f} ms against {direct * 1e3:.0f} ms)"
+        yield f"100,000-row fit, {runner}", figure, "at most 2× the engine", served <= 2 * direct
+
+
+def request_rate(url, paths, count=400, connections=4):
+    """Requests a second from bare sockets: an HTTP library would take longer than the service."""
+    address = (url.host, url.port)
+    sockets = [socket.create_connection(address, timeout=30) for _ in range(connections)]
+    readers = [one.makefile("rb") for one in sockets]
+    start = time.perf_counter()
+    for _ in range(count):
+        for one in sockets:
+            one.sendall(f"GET {next(paths)} HTTP/1.1\r\nHost: localhost\r\n\r\n".encode())
+        for reader in readers:
+            head = b"".join(iter(reader.readline, b"\r\n"))
+            assert head.startswith(b"HTTP/1.1 200"), head
+            reader.read(int(re.search(rb"content-length: (\d+)", head)[1]))
+    seconds = time.perf_counter() - start
+    for one in (*readers, *sockets):
+        one.close()
+    return count * connections / seconds
+
+
+def queries():
+    """Answers are cached, so a grid that nobody has asked for yet is measured too."""
+    for runner in RUNNERS:
+        with deployment(runner) as launcher:
+            client = launcher.server().client
+            path = f"/v1/fits/{studies.finished(client, studies.request(100))['id']}/coefficients"
+            new_grids = (f"{path}?stop={30 - number * 1e-6}" for number in itertools.count())
+            kinds = (itertools.repeat("/healthz"), itertools.repeat(path), new_grids)
+            rounds = [[request_rate(client.base_url, paths) for paths in kinds] for _ in range(5)]
+        health, repeated, new = map(statistics.median, zip(*rounds, strict=True))
+        for name, rate, target in (("repeated", repeated, "at least 0.5× /healthz"), ("new", new, "")):
+            figure = f"{rate / health:.2f}× ({rate:,.0f} against {health:,.0f} a second)"
+            yield f"101-point query, {name} grid, {runner}", figure, target, rate >= health / 2 if target else None
+
+
+def start_delay():
+    """From sending a request, whose rows must first be read and checked, until a worker has claimed the fit."""
+    for runner in RUNNERS:
+        with deployment(runner) as launcher:
+            client = launcher.server().client
+            if runner == "celery":
+                launcher.worker()
+            body, delays = studies.request(100, method={"name": "bootstrap", "draws": 100}), []
+            studies.finished(client, body)
+            for _ in range(30):
+                time.sleep(0.1)
+                sent = time.time()
+                delays.append(datetime.fromisoformat(studies.finished(client, body)["started_at"]).timestamp() - sent)
+        median, most = statistics.median(delays), statistics.quantiles(delays, n=10)[-1]
+        figure = f"{median * 1e3:.0f} ms (90% within {most * 1e3:.0f} ms)"
+        yield f"start of a queued fit, {runner}", figure, "within 50 ms", median <= 0.05
+
+
+def scaling():
+    """The time from a batch's first start to its last end, with one Celery worker and with two."""
+    body = studies.request(100, method={"name": "gibbs", "draws": 500, "burn_in": 2000})
+
+    def throughput(client, count):
+        fits = [studies.post(client, body) for _ in range(count)]
+        fits = [studies.ended(client, fit) for fit in fits[::-1]]
+        assert all(fit["status"] == "succeeded" for fit in fits)
+        times = [
+            datetime.fromisoformat(fit[name]).timestamp() for fit in fits for name in ("started_at", "finished_at")
+        ]
+        return count / (max(times) - min(times))
+
+    with deployment("celery") as launcher:
+        client, rates = launcher.server().client, []
+        for workers in (1, 2):
+            launcher.worker()
+            throughput(client, 2 * workers)
+            rates.append(throughput(client, 20 * workers))
+    figure = f"{rates[1] / rates[0]:.2f}× ({rates[1]:.2f} against {rates[0]:.2f} fits a second)"
+    yield "two Celery workers", figure, "at least 1.7× one", rates[1] >= 1.7 * rates[0]
+
+
+def cost(rows):
+    """Seconds to upload and to fit, and megabytes at rest and at the peak, over all of a new service's processes."""
+    content, samples, done = pl.DataFrame(simulated(rows)).write_csv().encode(), [], threading.Event()
+    with deployment("embedded") as launcher:
+        server = launcher.server()
+        server.wait_for("worker_ready")
+        fit_over_http(server.client, upload(server.client, simulated(1500)))
+
+        def sample():
+            while not done.wait(0.02):
+                samples.append(megabytes(server))
+
+        resting, watcher = megabytes(server), threading.Thread(target=sample)
+        watcher.start()
+        try:
+            reply = server.client.post("/v1/datasets", content=content).raise_for_status()
+            body = MODEL | {"dataset_id": reply.json()["id"]}
+            fit_over_http(server.client, body)
+        finally:
+            done.set()
+            watcher.join()
+        fitting = statistics.median(timed(fit_over_http, server.client, body) for _ in range(7))
+    return reply.elapsed.total_seconds(), fitting, max(samples), max(samples) - resting
+
+
+def growth():
+    """From 100,000 rows to a million."""
+    small, large = cost(100_000), cost(1_000_000)
+    names = (("upload time", "s", 2), ("fit time", "s", 3), ("peak memory", "MB", 0), ("memory above rest", "MB", 0))
+    for (name, unit, digits), before, after in zip(names, small, large, strict=True):
+        figure = f"{after / before:.1f}× ({before:.{digits}f} to {after:.{digits}f} {unit})"
+        yield f"{name}, 10× the rows", figure, "at most 10×", after <= 10 * before
+    yield "peak memory, a million rows", f"{large[2]:.0f} MB", "under 1,000 MB", large[2] < 1000
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (overhead, queries, start_delay, scaling, growth)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)}; all by default")
+    chosen = parser.parse_args().parts or parts
+    if not set(chosen) <= set(parts):
+        parser.error(f"the parts are {', '.join(parts)}")
+    sys.exit(report([row for name in chosen for row in parts[name]()]))

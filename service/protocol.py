@@ -1,0 +1,68 @@
+"""HTTP below the application, where uvicorn's parser neither bounds a request's head nor survives `Upgrade`."""
+
+import secrets
+
+import httptools
+from uvicorn.protocols.http.httptools_impl import STATUS_LINE, HttpToolsProtocol
+
+from service.problems import ProblemError
+from worker.logs import log
+
+MAX_HEAD_BYTES = 65_535  # the longest URL that the parser takes
+
+
+class Protocol(HttpToolsProtocol):
+    """Refuses an endless or malformed head as a problem, and ignores offers of another protocol."""
+
+    _head_bytes: int | None = None  # None while no head is being read
+
+    def data_received(self, data: bytes) -> None:
+        self._unset_keepalive_if_required()
+        was_in_head = self._head_bytes is not None
+        try:
+            self.parser.feed_data(data)
+        except httptools.HttpParserUpgrade as offer:
+            self._decline_upgrade(data[offer.args[0] :])
+        except httptools.HttpParserError:
+            self._refuse()
+        else:
+            if was_in_head and self._head_bytes is not None:
+                self._head_bytes += len(data)
+                if self._head_bytes > MAX_HEAD_BYTES:
+                    self._refuse()
+
+    def on_message_begin(self) -> None:
+        self._head_bytes = 0
+        super().on_message_begin()
+
+    def on_headers_complete(self) -> None:
+        self._head_bytes = None
+        if len(self.url) + sum(len(name) + len(value) for name, value in self.headers) > MAX_HEAD_BYTES:
+            raise ValueError("The head is too long.")
+        if not self.parser.should_upgrade():
+            super().on_headers_complete()
+
+    def on_message_complete(self) -> None:
+        if not self.parser.should_upgrade():
+            super().on_message_complete()
+
+    def _decline_upgrade(self, rest: bytes) -> None:
+        """Parse the request again without its offer. Java's client offers h2c unasked, and would lose its body."""
+        headers = [b"%s: %s" % header for header in self.headers if header[0] != b"upgrade"]
+        if len(headers) == len(self.headers) or self.parser.get_method() == b"CONNECT":
+            return self._refuse()
+        head = b"\r\n".join([b"%s %s HTTP/1.1" % (self.parser.get_method(), self.url), *headers, b"", b""])
+        self.parser = httptools.HttpRequestParser(self)
+        return self.data_received(head + rest)
+
+    def _refuse(self) -> None:
+        message = (
+            f"The request is not valid HTTP, or its URL and headers pass the limit of {MAX_HEAD_BYTES:,} bytes: send "
+            "a long query as the body of a POST."
+        )
+        request_id = secrets.token_hex(8)
+        reply = ProblemError(400, "bad_request", message, headers={"Connection": "close"}).response(request_id)
+        head = b"".join(b"%s: %s\r\n" % header for header in reply.raw_headers)
+        self.transport.write(b"".join([STATUS_LINE[400], head, b"\r\n", reply.body]))
+        self.transport.close()
+        log("request", request_id=request_id, status=400, code="bad_request")

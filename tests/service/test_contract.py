@@ -1,0 +1,96 @@
+"""The specification in openapi/ against the service, through two tools that know nothing else of it."""
+
+import importlib
+import io
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from tests.support import jobs, studies
+from tests.support.processes import http_client
+from tests.support.requirements import ROOT
+from tests.support.waiting import eventually
+
+SPECIFICATION = ROOT / "openapi" / "openapi.json"
+EXAMPLE = json.loads(SPECIFICATION.read_text())["paths"]["/v1/fits"]["post"]["requestBody"]["content"]
+EXAMPLE = EXAMPLE["application/json"]["example"]
+# Not `positive_data_acceptance`: a request can follow the schema and still name a column that is not there.
+CHECKS = (
+    "not_a_server_error,status_code_conformance,content_type_conformance,response_headers_conformance,"
+    "response_schema_conformance,unsupported_method"
+)
+
+
+@pytest.fixture(scope="module")
+def key(client):
+    return client.services.store.keys.create("tester")[1]
+
+
+def run_tool(name, *arguments, folder):
+    tools = Path(sys.executable).parent
+    variables = os.environ | {"PATH": f"{tools}{os.pathsep}{os.environ['PATH']}", "NO_PROXY": "127.0.0.1"}
+    result = subprocess.run(
+        [tools / name, *map(str, arguments)], cwd=folder, env=variables, capture_output=True, text=True
+    )
+    assert result.returncode == 0, result.stdout[-9000:] + result.stderr
+    return result.stdout + result.stderr
+
+
+def test_the_committed_specification_is_current(client):
+    assert client.get("/openapi.json").json() == json.loads(SPECIFICATION.read_text()), "run `make openapi`"
+
+
+def test_schemathesis_finds_no_500_and_no_undocumented_reply(client, key, tmp_path):
+    with http_client(client.base_url, key) as owner:
+        fit = studies.finished(owner, EXAMPLE | {"method": {"name": "variational", "draws": 100}})["id"]
+        dataset = owner.post("/v1/datasets", content=studies.csv_text(EXAMPLE["data"])).json()["id"]
+        # With real ids the questions get past their 404s. Deletions get made-up ones, so that those two last.
+        (tmp_path / "schemathesis.toml").write_text(
+            '[[operations]]\nexclude-method = "DELETE"\n'
+            f'parameters = {{ fit_id = "{fit}", dataset_id = "{dataset}" }}\n'
+        )
+        options = {
+            "url": client.base_url,
+            "header": f"Authorization: Bearer {key}",
+            "checks": CHECKS,
+            "phases": "examples,coverage,fuzzing",
+            "seed": 1,
+            "max-examples": 15,
+            "generation-database": "none",
+            "request-timeout": 120,
+            "suppress-health-check": "all",
+        }
+        flags = [f"--{name}={value}" for name, value in options.items()]
+        print(run_tool("schemathesis", "run", SPECIFICATION, "--no-color", *flags, folder=tmp_path))
+        assert owner.get(f"/v1/fits/{fit}").status_code == 200
+
+
+def test_a_generated_client_uploads_fits_polls_and_queries(client, key, tmp_path, monkeypatch):
+    pictures = dict.fromkeys(["image/svg+xml", "image/png"], "application/octet-stream")  # it knows no image types
+    (tmp_path / "config.yml").write_text(json.dumps({"post_hooks": [], "content_type_overrides": pictures}))
+    arguments = ["--path", SPECIFICATION, "--meta", "none", "--output-path", "generated", "--config", "config.yml"]
+    run_tool("openapi-python-client", "generate", *arguments, "--fail-on-warning", folder=tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+    root, models, types = (importlib.import_module(f"generated{name}") for name in ("", ".models", ".types"))
+
+    with root.AuthenticatedClient(str(client.base_url), token=key, httpx_args={"trust_env": False}) as api:
+
+        def call(operation, *arguments, **keywords):
+            return importlib.import_module(f"generated.api.{operation}").sync(*arguments, client=api, **keywords)
+
+        file = types.File(io.BytesIO(studies.csv_text(EXAMPLE["data"]).encode()))
+        dataset = call("datasets.upload_dataset", body=file)
+        assert dataset.rows == len(EXAMPLE["data"]["id"])
+        model = {name: value for name, value in EXAMPLE.items() if name != "data"} | {"seed": 1}
+        method = models.Bootstrap(draws=100)
+        queued = call("fits.create_fit", body=models.FitRequest(dataset_id=dataset.id, method=method, **model))
+        assert queued.status == "queued"
+        assert eventually(lambda: call("fits.get_fit", queued.id).result).subjects == 24
+        answer = call("questions.get_coefficients", queued.id, times=[0, 6])
+        assert call("fits.get_fit", "absent").code == "not_found"
+    expected = jobs.in_engine(EXAMPLE | {"seed": 1, "method": method.to_dict()}).coefficients(times=[0, 6])
+    assert [curve.upper for curve in answer.coefficients] == [curve.upper for curve in expected.coefficients]
