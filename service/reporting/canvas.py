@@ -17,7 +17,7 @@ Panel = Callable[[Axes], None]
 
 _PANEL_INCHES = (4.5, 3.1)
 # Left, bottom, width and height. Labels have bounded lengths, and an automatic layout would triple the time.
-_AXES_INCHES = (0.98, 0.52, 3.37, 2.16)
+_AXES_INCHES = (0.98, 0.52, 3.37, 2.14)
 _NOTE_INCHES = 0.2
 _WIDER_FONTS = ("Noto Sans CJK SC", "Noto Sans CJK JP", "Microsoft YaHei", "PingFang SC", "Arial Unicode MS")
 _STYLE = {
@@ -28,7 +28,7 @@ _STYLE = {
     "axes.spines.right": False,
     "axes.spines.top": False,
     "axes.titlelocation": "left",
-    "axes.titlepad": 14,  # leaves room for an exponent
+    "axes.titlepad": 17,  # leaves room for an exponent or a legend
     "axes.titleweight": "bold",
     "axes.titley": 1,
     "axes.xmargin": 0.02,

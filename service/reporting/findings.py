@@ -3,17 +3,20 @@
 import math
 import re
 from dataclasses import dataclass
-from typing import Any
 
-from service.reporting.names import Clock, listing, number, p_value, percent
+from service.reporting.names import Clock, listing, number, p_value, percent, with_limits
 from tvcm_engine import Specification
-from tvcm_engine.answers import Curve, Hypothesis, TermTest, Values
+from tvcm_engine.answers import Curve, Hypothesis, TermTest
 from tvcm_engine.summary import Summary, TermSummary
 
 _FACTORS = {"log": math.e, "log10": 10.0}
 _STRONG = 0.001
 _AFFIRMATIVE = ("1", "true", "yes", "y")
 _BARE_LEVEL = re.compile(r".{1,2}|[-0-9.]+|true|false|yes|other|none", re.IGNORECASE)
+
+
+def _transform(term: TermSummary) -> str | None:
+    return next((name for name in _FACTORS if term.name == f"{name}({term.column})"), None)
 
 
 def _groups(term: TermSummary) -> list[str]:
@@ -63,9 +66,6 @@ class Narrator:
         strength = strength if self._found(hypothesis) else "no clear evidence"
         return f"There is {strength} {claim} ({p_value(hypothesis.p_value, self.level)})."
 
-    def _transform(self, term: TermSummary) -> str | None:
-        return next(one.transform for one in self.specification.covariate_options if one.column == term.column)
-
     def _change(self, test: TermTest, what: str) -> str:
         if test.constant is None:
             return f"The model holds {what} constant, so a change over time was not tested."
@@ -100,7 +100,7 @@ class Narrator:
             return f"{term.column} is {term.reference}"
         if term.center is not None:
             return f"{term.name} is at its mean of {number(term.center)}"
-        return f"{term.column} is {1 if self._transform(term) else 0}"
+        return f"{term.column} is {1 if _transform(term) else 0}"
 
     def effect(self, term: TermSummary, test: TermTest, curve: Curve) -> Finding:
         """A covariate's curve. `curve` has the simultaneous band, and the average over the whole range."""
@@ -108,14 +108,14 @@ class Narrator:
             heading, claim = term.name, f"that {term.name} is associated with {self.outcome}"
             subject, noun = f"Higher {term.column}", "the association"
             comparison = f"for each unit more of {term.name}"
-            if transform := self._transform(term):
+            if transform := _transform(term):
                 comparison += f" (that is, {term.column} {_FACTORS[transform]:.3g} times as high)"
         else:
             level, reference = _groups(term)
             heading = f"{term.column}: {term.level} compared with {term.reference}"
             claim = f"that {level} and {reference} differ in {'the ' * self.ratios}{self._measure}"
             subject, noun = f"Compared with {reference}, {level}", "the difference"
-            comparison = f"for {level} {'over' if self.ratios else 'minus'} that for {reference}"
+            comparison = f"for {level} {'divided by' if self.ratios else 'minus'} that for {reference}"
         if term.varying:
             claim += " at some time" if self._found(test.zero) else " at any time"
         statements = [self._evidence(test.zero, claim)]
@@ -150,15 +150,12 @@ class Narrator:
         assert average is not None
         quantity = {"gaussian": "difference", "binomial": "odds ratio", "poisson": "rate ratio"}[self.summary.family]
         opening = "Averaged over the whole period, the" if term.varying else "The"
-        interval = f"{percent(self.level)} interval {number(average.lower)} to {number(average.upper)}"
-        sentences = [f"{opening} {quantity} is {number(average.estimate)} ({interval})."]
+        estimate, interval = with_limits(average.estimate, average.lower, average.upper)
+        sentences = [f"{opening} {quantity} is {estimate} ({percent(self.level)} interval {interval})."]
         if not self._found(test.zero):
-            limits: list[tuple[Any, Values]] = [(min, curve.lower), (max, curve.upper)]
-            lowest, highest = (None if None in ends else pick(ends) for pick, ends in limits)
-            sentences.append(
-                f"The data do not show that there is no association: the band reaches from {number(lowest)} to "
-                f"{number(highest)}."
-            )
+            highest = None if None in curve.upper else max(value or 0 for value in curve.upper)
+            _, reach = with_limits(None, min(value or 0 for value in curve.lower), highest)
+            sentences.append(f"The data do not show that there is no association: the band reaches from {reach}.")
             if term.varying and not (average.lower or 0) <= self.ratios <= (average.upper or math.inf):
                 sentences.append(
                     f"The average's interval does exclude {int(self.ratios)}: pooling all times can reveal a small, "

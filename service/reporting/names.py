@@ -18,8 +18,10 @@ def printable(text: str) -> str:
     return _UNPRINTABLE.sub("\ufffd", re.sub(r"[\t\r\n\u2028\u2029]+", " ", text))
 
 
-def _width(text: str) -> int:
-    return sum(2 if unicodedata.east_asian_width(letter) in "WF" else 1 for letter in text)
+def _width(text: str) -> float:
+    """Roughly, in small letters."""
+    wide = [letter in "MW" or unicodedata.east_asian_width(letter) in "WF" for letter in text]
+    return sum(2 if is_wide else 1 + letter.isupper() / 4 for letter, is_wide in zip(text, wide, strict=True))
 
 
 def shortened(text: str, width: int) -> str:
@@ -33,12 +35,21 @@ def shortened(text: str, width: int) -> str:
     return f"{text[:kept]}…{text[-kept:]}"
 
 
-def number(value: float | None) -> str:
-    """Three significant digits; whole numbers up to ten million in full."""
+def number(value: float | None, width: float = math.inf) -> str:
+    """Three significant digits, or enough to resolve an interval of this width; large whole numbers in full."""
     if value is None:
         return "too large to show"
-    text = f"{value:,.0f}" if 100 <= abs(value) < 1e7 else f"{value + 0.0:#.3g}".rstrip(".")
-    return "0" if value == 0 else text.replace("-", "−")
+    if value == 0:
+        return "0"
+    digits = 2 + int(math.log10(min(max(abs(value) / width, 10), 1e10))) if width else 3
+    text = f"{value:,.0f}" if 10 ** (digits - 1) <= abs(value) < 1e7 else f"{value:#.{digits}g}".rstrip(".")
+    return text.replace("-", "−")
+
+
+def with_limits(estimate: float | None, lower: float | None, upper: float | None) -> tuple[str, str]:
+    """An estimate and its interval. An odds ratio of 1.004 must not read as 1.00 (1.00 to 1.01)."""
+    width = math.inf if lower is None or upper is None else upper - lower
+    return number(estimate, width), f"{number(lower, width)} to {number(upper, width)}"
 
 
 def percent(share: float) -> str:
@@ -85,9 +96,10 @@ class Clock:
         decimals = max(0, math.ceil(-math.log10((last - first) / 50)))
         return cls(printable(label or own_label), unit[1].lower() if unit else column, decimals)
 
-    def figure(self, time: float) -> str:
-        """A time, to about a fiftieth of the range."""
-        text = f"{round(time, self.decimals) + 0.0:.{self.decimals}f}"
+    def figure(self, time: float, *, fine: bool = False) -> str:
+        """A time, to about a fiftieth of the range; if `fine`, to two more places."""
+        decimals = self.decimals + 2 * fine
+        text = f"{round(time, decimals) + 0.0:.{decimals}f}"
         return (text.rstrip("0").rstrip(".") if "." in text else text).replace("-", "−")
 
     def span(self, start: float, stop: float) -> str:

@@ -13,8 +13,8 @@ from service.reporting import methods, plots
 from service.reporting.canvas import Panel, draw
 from service.reporting.findings import Finding, Narrator
 from service.reporting.material import CONTENT_SECURITY_POLICY, Material
-from service.reporting.names import Clock, number, percent, printable
-from service.reporting.panels import MAX_DOTS, curve_panel
+from service.reporting.names import Clock, number, percent, printable, with_limits
+from service.reporting.panels import MAX_DOTS, averages, curve_panel
 from service.reporting.queries import MAX_PANELS, ReportQuery
 from tvcm_engine import Study
 from tvcm_engine.answering.diagnostics import Residuals
@@ -41,9 +41,8 @@ _TEMPLATES.filters.update(number=number, percent=percent, count="{:,}".format)
 @dataclass(frozen=True)
 class _Section:
     finding: Finding
-    unit: str
     image: Markup | None
-    table: list[tuple[str, float | None, float | None, float | None]]
+    table: list[tuple[str, str, str]]
 
 
 def _inline(panel: Panel, salt: str) -> Markup:
@@ -61,15 +60,16 @@ def _probabilities(odds: Curve) -> Curve:
     return odds.model_copy(update={name: converted(getattr(odds, name)) for name in ("estimate", "lower", "upper")})
 
 
-def _tabulated_times(material: Material, clock: Clock) -> list[float]:
-    """The visits if they are few, or else round times across the range."""
+def _tabulated_times(material: Material, clock: Clock) -> dict[float, str]:
+    """The visits if they are few, or else round times across the range; each with its text."""
     first, last = material.fit.summary.time_range
     if len(material.fit.rug) <= _TABULATED_TIMES + 3:
-        return [float(time) for time in material.fit.rug]
+        return {time: clock.figure(time, fine=True) for time in material.fit.rug.tolist()}
     least = (last - first) / _TABULATED_TIMES
     step = next(one for one in np.array([1, 2, 5, 10]) * 10 ** np.floor(np.log10(least)) if one >= 0.8 * least)
     inner = np.arange(np.ceil(first / step + 0.3), np.floor(last / step - 0.3) + 1) * step
-    return list({clock.figure(time): float(time) for time in (first, *inner, last)}.values())
+    # Three steps of 0.1 must be the 0.3 that is in the data.
+    return {time: clock.figure(time) for time in (first, *inner.round(clock.decimals).tolist(), last)}
 
 
 def _sections(material: Material, narrator: Narrator) -> tuple[list[_Section], list[Finding]]:
@@ -77,7 +77,8 @@ def _sections(material: Material, narrator: Narrator) -> tuple[list[_Section], l
     fit, summary, clock, level = material.fit, narrator.summary, narrator.clock, narrator.level
     options: dict[str, Any] = {"level": level, "band": "simultaneous", "scale": "ratio" if narrator.ratios else "link"}
     curves = material.smooth_curves(window=summary.time_range, **options)
-    values = fit.coefficients(times=_tabulated_times(material, clock), **options)
+    times = _tabulated_times(material, clock)
+    values = fit.coefficients(times=list(times), **options)
     tests = fit.tests(level).tests
     sections = []
     for position, term in enumerate(summary.terms):
@@ -92,31 +93,34 @@ def _sections(material: Material, narrator: Narrator) -> tuple[list[_Section], l
             style = {"title": "", "unit": unit, "scale": scale, "show_null": is_effect}
             windows = test.windows if is_effect else []
             image = _inline(curve_panel(curve, curves.times, fit.rug, clock, windows=windows, **style), str(position))
-        rows = zip(map(clock.figure, values.times), tabulated.estimate, tabulated.lower, tabulated.upper, strict=True)
-        sections.append(_Section(finding, unit, image, list(rows) if term.varying else []))
+        figures = map(with_limits, tabulated.estimate, tabulated.lower, tabulated.upper)
+        rows = [(time, *texts) for time, texts in zip(times.values(), figures, strict=True)]
+        sections.append(_Section(finding, image, rows if term.varying else []))
 
     joint_tests = {test.name: test for test in tests if test.joint}
     findings = []
     for column, group in itertools.groupby(range(1, len(sections)), lambda position: summary.terms[position].column):
         own = [sections[position].finding for position in group]
-        findings += [narrator.joint(joint_tests[str(column)]), *own] if len(own) > 1 else own
+        findings += [narrator.joint(joint_tests[str(column)]), *own] if len(own) > 1 and column in joint_tests else own
     # The intercept comes last: it is the least of what a reader came for.
     return [*sections[1:], sections[0]], findings or [sections[0].finding]
 
 
-def _attendance(rows: Residuals, times: list[float]) -> list[int]:
+def _attendance(rows: Residuals, times: dict[float, str]) -> list[tuple[str, int]]:
     """The subjects who were measured at or after each time."""
     last = rows.time[np.flatnonzero(np.diff(rows.subject, append=-1))]
-    return [int(np.sum(last >= time)) for time in times]
+    return [(text, int(np.sum(last >= time))) for time, text in times.items()]
 
 
 def _checks(material: Material, study: Study, clock: Clock) -> dict[str, Any]:
     rows, summary, times = material.fit.residuals(study), material.fit.summary, _tabulated_times(material, clock)
+    time, observed = averages(rows.time, rows.observed)
     return {
+        "course": [(clock.figure(time[end]), observed[end]) for end in (0, -1)],
         "trajectories": _inline(plots.trajectories(rows, summary, clock), "trajectories"),
         "residuals": _inline(plots.residuals(rows, summary, clock)[0], "residuals"),
         "sampled": summary.rows > MAX_DOTS,
-        "attendance": dict(zip(map(clock.figure, times), _attendance(rows, times), strict=True)),
+        "attendance": _attendance(rows, times),
     }
 
 

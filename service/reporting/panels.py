@@ -36,7 +36,7 @@ def _plain_log_axis(axes: Axes) -> None:
     decades = np.log10(high / low)
     steps = ticker.LogLocator(subs=(1, 2, 5) if decades < 3 else (1,), numticks=8)
     axes.yaxis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10]) if decades < 1 else steps)
-    axes.yaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+    axes.yaxis.set_major_formatter(ticker.StrMethodFormatter("{x:.9g}" if decades < 1e-3 else "{x:g}"))
     axes.yaxis.set_minor_locator(ticker.NullLocator())
 
 
@@ -55,8 +55,7 @@ def curve_panel(
     """A curve with its band, the line of no effect, and the observed times. `show_null` keeps that line in view."""
     estimate, lower, upper = np.array([curve.estimate, curve.lower, curve.upper], dtype=float)
     if scale == "ratio":  # a ratio is missing only where it overflowed
-        bounds = (1 / _FARTHEST_RATIO, _FARTHEST_RATIO) if show_null else (1e-100, 1e100)
-        estimate, lower, upper = np.nan_to_num([estimate, lower, upper], nan=np.inf).clip(*bounds)
+        estimate, lower, upper = np.nan_to_num([estimate, lower, upper], nan=np.inf).clip(1e-100, 1e100)
     null = float(scale == "ratio")
 
     def panel(axes: Axes) -> None:
@@ -69,7 +68,10 @@ def curve_panel(
         axes.plot(times, estimate, color=_INK, linewidth=2, gid="estimate")
         if show_null:
             axes.update_datalim([(times[0], null)])
-        axes.set_ylim(axes.get_ylim())
+        low, high = axes.get_ylim()
+        if scale == "ratio" and show_null:
+            low, high = max(low, 1 / _FARTHEST_RATIO), min(high, _FARTHEST_RATIO)
+        axes.set_ylim(low, high)
         axes.axhline(null, color="black", linewidth=0.9, linestyle=(0, (4, 3)), gid="null")
         # One broken line is a tenth of the size of a mark for each time.
         marks = np.repeat(rug, 3), np.tile([0, 0.035, np.nan], len(rug))
@@ -81,7 +83,7 @@ def curve_panel(
     return panel
 
 
-def _averages(time: Floats, *columns: Floats) -> list[Floats]:
+def averages(time: Floats, *columns: Floats) -> list[Floats]:
     """Means at each visit or, if there are many times, in stretches with about equally many rows."""
     starts = np.unique(time)
     if len(starts) > _STRETCHES:
@@ -101,7 +103,7 @@ def trajectory_panel(rows: Residuals, clock: Clock, response: str, *, binary: bo
     kept = [starts[one] + _evenly(starts[one + 1] - starts[one], MAX_ROWS_A_SUBJECT) for one in chosen]
     # Sorted by their values, so that not even the order of the lines follows the ids.
     lines = sorted((np.column_stack([rows.time[own], rows.observed[own]]) for own in kept), key=lambda a: a.tobytes())
-    time, observed, fitted = _averages(rows.time, rows.observed, rows.fitted)
+    time, observed, fitted = averages(rows.time, rows.observed, rows.fitted)
     count = len(starts) - 1
     title = f"{len(chosen)} of {count:,} subjects" if len(chosen) < count else f"All {count} subjects"
 
@@ -124,7 +126,7 @@ def residual_panel(rows: Residuals, across: Floats, title: str, across_label: st
     ends = min(MAX_DOTS // 100, len(order))
     shown = np.unique(np.concatenate([order[_evenly(len(order), MAX_DOTS - 2 * ends)], order[:ends], order[-ends:]]))
     shown = shown[np.argsort(across[shown] + rows.residual[shown])]
-    place, mean = _averages(across, rows.residual)
+    place, mean = averages(across, rows.residual)
 
     def panel(axes: Axes) -> None:
         axes.plot(across[shown], rows.residual[shown], ".", color=_GREY, alpha=0.4, ms=4, mew=0, gid="rows")

@@ -199,7 +199,10 @@ def test_a_full_queue_is_waited_out(make_client):
 def test_a_fit_is_sent_before_the_service_is_up_and_waited_for_across_a_crash(launcher):
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]
-    url, request = f"http://127.0.0.1:{port}", studies.request(**SLOW | {"method": {"name": "gibbs", "draws": 3000}})
+    url, request = (
+        f"http://127.0.0.1:{port}",
+        studies.request(**SLOW | {"method": {"name": "gibbs", "draws": 1000, "chains": 1}}),
+    )
     with Client(url, retry_seconds=0) as hasty, pytest.raises(tvcm_client.UnreachableError, match=str(port)):
         hasty.get_fit("any")
     with Client(url, retry_seconds=180) as api, ThreadPoolExecutor(1) as pool:

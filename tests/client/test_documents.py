@@ -89,8 +89,9 @@ def test_the_tutorial_prints_what_it_shows_and_concludes_from_that(run, tmp_path
     assert len(figures) > 10
     assert set(figures) <= set(re.findall(r"\d+\.\d+", printed))
     page = (tmp_path / "report.html").read_text()
-    assert re.search(r"placebo, high goes with lower sbp from week 0\.\d to 24\.", page)
-    assert "placebo, low goes with lower sbp from week 3.5 to 12.7." in page
+    assert re.search(r"placebo, high goes with lower sbp from week (0\.\d|1) to 24\.", page)
+    low_window = re.search(r"evident only (from week \S+ to \S+)", conclusions)[1]
+    assert f"placebo, low goes with lower sbp {low_window}" in page
     assert "no clear evidence that the association changes over time" in page
     assert (tmp_path / "curves.png").read_bytes().startswith(b"\x89PNG")
 

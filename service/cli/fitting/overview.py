@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 
 from service.cli.fitting.places import Fitted
-from service.reporting.names import Clock, number, p_value, percent, printable, shortened
+from service.reporting.names import Clock, number, p_value, percent, printable, shortened, with_limits
 from tvcm_engine import CurveQuery, Notice
 from tvcm_engine.answers import Average, TermTest
 
@@ -53,7 +53,7 @@ def _row(test: TermTest, average: Average | None, clock: Clock, level: float) ->
     ]
     return [
         shortened(test.name, _WIDEST_NAME) + (", all levels" if test.joint else ""),
-        "" if average is None else f"{number(average.estimate)} ({number(average.lower)} to {number(average.upper)})",
+        "" if average is None else "{} ({})".format(*with_limits(average.estimate, average.lower, average.upper)),
         p_value(test.zero.p_value, level),
         "assumed" if test.constant is None else p_value(test.constant.p_value, level),
         "" if test.joint else "; ".join(windows) or "nowhere",

@@ -13,7 +13,7 @@ import tvcm_engine
 from service.cli.errors import CommandError
 from service.cli.fitting.request import Model
 from service.cli.setup import read_settings
-from service.fits.columns import digest, plain_columns
+from service.fits.columns import _digest, _plain
 from service.reporting import plot, report
 from service.reporting.material import Material
 from service.reporting.queries import PlotQuery, ReportQuery
@@ -58,11 +58,10 @@ def here(files: list[bytes], reading: ReadOptions, model: Model, progress: Progr
     shaped = shape(table, model, model, limits)
     study = tvcm_engine.prepare(shaped.frame, model, row_numbers=shaped.row_numbers)
     fit = tvcm_engine.fit_study(study, progress)
-    request = study.specification.model_dump(mode="json") | shaped.shaping.model_dump(
-        mode="json", exclude_defaults=True
-    )
+    shaping = shaped.shaping.model_dump(mode="json", exclude_defaults=True)
+    request = study.specification.model_dump(mode="json") | shaping
     warnings = list(dict.fromkeys([*shaped.warnings, *study.warnings, *fit.warnings]))
-    data_digest = digest(plain_columns(shaped.frame))
+    data_digest = _digest(_plain(shaped.frame))
     material = Material(fit, request, warnings, data_digest, tvcm_engine.__version__, lambda: study)
     warnings = [*table.description.warnings, *warnings]
     yield Fitted(

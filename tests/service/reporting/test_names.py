@@ -2,7 +2,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from service.reporting.names import Clock, number, p_value, printable, shortened
+from service.reporting.names import Clock, number, p_value, printable, shortened, with_limits
 
 
 @pytest.mark.parametrize(
@@ -23,6 +23,12 @@ def test_rounding_never_carries_a_p_value_across_the_threshold(value, level, tex
 def test_numbers_keep_three_digits_at_any_size():
     values = [0.0, -0.72, 99.96, 123456.7, 1.234e-8, 1e8]
     assert list(map(number, values)) == ["0", "−0.720", "100", "123,457", "1.23e−08", "1.00e+08"]
+
+
+def test_a_narrow_interval_gets_the_digits_that_show_it():
+    assert with_limits(1.00412, 1.00121, 1.00703) == ("1.004", "1.001 to 1.007")
+    assert with_limits(120.14, 119.83, 120.46) == ("120.1", "119.8 to 120.5")
+    assert with_limits(2.0, 0.5, None) == ("2.00", "0.500 to too large to show")
 
 
 @pytest.mark.parametrize(

@@ -57,6 +57,11 @@ def test_the_words_follow_the_simulated_truth(linear):
     assert (between, within) == pytest.approx((0.5, 0.5), abs=0.1)
 
 
+def test_it_opens_with_the_observed_course(linear, trial):
+    first, last = (trial["y"][trial["day"] == day].mean() for day in (0, 80))
+    assert f"the mean y was {first:.0f} around day 0 and {last:.0f} around day 80." in words(linear[1])
+
+
 def test_the_table_holds_the_simultaneous_band(linear):
     material, page = linear
     curve = material.fit.coefficients(times=[20], band="simultaneous")["arm[B]"]
@@ -110,6 +115,21 @@ def test_classical_intervals_and_the_fit_s_warnings_come_first(material_of, tria
     warnings = read(material).partition("Findings")[0]
     assert "treat each subject's measurements as independent" in warnings
     assert material.warnings[0].message in warnings
+
+
+def test_a_column_that_enters_twice_is_described_each_way(material_of, monkeypatch):
+    monkeypatch.setattr("service.reporting.page.MAX_PANELS", 1)
+    text = read(material_of(covariates=["dose", {"column": "dose", "transform": "log10"}]))
+    assert "for each unit more of dose" in text
+    assert "for each unit more of log10(dose) (that is, dose 10 times as high)" in text
+    assert text.count("too many terms to draw them all") == 2
+
+
+def test_attendance_counts_those_whose_last_visit_is_the_time_shown(material_of, trial):
+    keep = (np.arange(810) >= 90) | (trial["day"] <= 60)
+    data = {name: np.array(values)[keep] for name, values in trial.items()}
+    text = read(material_of(data | {"day": data["day"] / 100}, covariates=[]))
+    assert "then or later 0 90 0.2 90 0.4 90 0.6 90 0.8 80" in text
 
 
 @pytest.fixture(scope="module")

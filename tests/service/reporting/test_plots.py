@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from service.reporting import panels, plot
-from service.reporting.queries import MAX_PANELS, PlotQuery
+from service.reporting.queries import PlotQuery
 from service.validation import validate
 from tvcm_engine import InputError, simulation
 
@@ -86,11 +86,18 @@ def test_a_large_study_is_sampled(material_of):
     assert 0.9 * panels.MAX_DOTS < len(dots) <= panels.MAX_DOTS
 
 
-def test_many_terms_are_cut_and_the_picture_says_so(material_of, trial):
-    data = trial | {"site": [f"s{row // 27}" for row in range(810)]}
-    svg = drawn(material_of(data, covariates=[{"column": "site", "varying": False}]))
-    assert len(groups(svg, "band")) == MAX_PANELS
-    assert "The first 24 of 30 terms. Choose others with `terms`." in texts(svg)
+def test_many_terms_are_cut_and_the_picture_says_so(material, monkeypatch):
+    monkeypatch.setattr("service.reporting.plots.MAX_PANELS", 2)
+    svg = drawn(material)
+    assert len(groups(svg, "band")) == 2
+    assert "The first 2 of 3 terms. Choose others with `terms`." in texts(svg)
+
+
+def test_a_ratio_too_large_to_draw_runs_off_the_panel(material_of, trial):
+    data = trial | {"noise": trial["noise"] * 1e-6}
+    svg = drawn(material_of(data, response="state", family="binomial", covariates=["noise"]), scale="ratio")
+    heights = points(groups(svg, "band")[1])[:, 1]
+    assert heights.min() <= 0 < float(svg.get("viewBox").split()[3]) <= heights.max()
 
 
 @pytest.mark.parametrize(

@@ -2,11 +2,13 @@ import csv
 import io
 import re
 
+import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from service.reporting.tidy import to_csv
-from tvcm_engine.answers import Curve, Curves
+from tvcm_engine import InputError
+from tvcm_engine.answers import Curve, CurveDraws, Curves, Draws
 
 
 def written(name, value=-1.5):
@@ -41,3 +43,10 @@ def test_no_cell_is_a_formula_under_any_separator_and_numbers_come_back_exactly(
     for delimiter in ",;\t":
         for cell in (cell for row in cells(text, delimiter) for cell in row):
             assert not re.match(r"\s*([=+@]|-\D)", cell)
+
+
+def test_a_long_name_on_many_rows_is_refused_before_it_fills_memory():
+    curve = CurveDraws(name="x" * 1000, values=[[0.0] * 1000] * 101)
+    draws = Draws(times=[0.0] * 1000, chain=[1] * 101, sigma_squared=[1.0] * 101, coefficients=[curve], warnings=[])
+    with pytest.raises(InputError, match="fewer times"):
+        to_csv(draws)
