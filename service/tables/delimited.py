@@ -52,6 +52,9 @@ def read_delimited(content: bytes, options: ReadOptions, limits: Limits) -> RawT
     rows = _sample(lines, separator, 200)
     limits.check_shape(columns=min((len(row.cells) for row in rows[-3:]), default=0))
     layout = find_layout(rows, options, spaced=separator in (_WHITESPACE, " "))
+    if len(rows) == 1 and options.header_row is None and not options.column_names:
+        message = "The file has one line. With curl, send it with `--data-binary`, since `-d` removes line ends."
+        raise refusal("no_rows", message)
 
     body = between(layout.first_row, options.last_row or len(starts))
     cells, offsets, counts = _parse(body, separator, len(layout.names), layout.first_row, limits)

@@ -185,12 +185,13 @@ def test_repeated_names_are_told_apart():
         (CLEAN.replace("P02,0,", 'P02,"0,'), "unclosed_quote", []),
         (HEADER + "\n", "no_rows", []),
         ("\n \n", "no_rows", []),
+        ("id,y1,4.52,3.53,2.5", "no_rows", []),
         (b"", "empty_file", []),
         (bytes(range(256)) * 4, "unsupported_format", []),
         (b"%PDF-1.7", "unsupported_format", []),
         (FORMS["gzip"][:-30], "corrupt_file", []),
     ],
-    ids=range(10),
+    ids=range(11),
 )
 def test_broken_files_are_refused(content, code, rows):
     problem = refused(read, content)
