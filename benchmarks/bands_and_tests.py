@@ -31,9 +31,13 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data-sets", type=int, default=1000)
     parser.add_argument("--method", default="wls")
+    parser.add_argument("--draws", type=int, help="fewer than the default, and for gibbs in one chain, to save time")
     parser.add_argument("--designs", nargs="+", default=list(DESIGNS))
     parser.add_argument("--subjects", nargs="+", type=int, default=[25, 50, 100])
     arguments = parser.parse_args()
+    method = {"name": arguments.method} | ({"draws": arguments.draws} if arguments.draws else {})
+    if arguments.method == "gibbs" and arguments.draws:
+        method |= {"chains": 1, "burn_in": arguments.draws // 10}
     table = Table(
         "design", "subjects", "band covers, % by term", "zero rejected, %", "constant rejected, %",
         "joint zero, constant rejected, %", "last term's change found, %",
@@ -42,7 +46,7 @@ def main() -> int:
         for subjects in arguments.subjects:
             covered, p_values = [], []
             for seed in range(arguments.data_sets):
-                study, options = DESIGNS[name](subjects, seed), {"method": arguments.method, "seed": 10**6 + seed}
+                study, options = DESIGNS[name](subjects, seed), {"method": method, "seed": 10**6 + seed}
                 fitted = fit(study, **options)
                 covered.append(score(study, fitted.coefficients(band="simultaneous", points=201))[0].all(axis=1))
                 # Adding a constant to a curve changes nothing in the test of constancy, so one fit serves both.

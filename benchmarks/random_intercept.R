@@ -3,7 +3,8 @@ suppressMessages(library(mgcv))
 arguments <- commandArgs(trailingOnly = TRUE)
 studies <- read.csv(arguments[1])
 covariates <- arguments[-1]
-smooths <- c('s(time, k = 13)', sprintf('s(time, by = %s, k = 13)', covariates), 's(id, bs = "re")')
+# Every setting is mgcv's default, as every setting of ours is.
+smooths <- c("s(time)", sprintf("s(time, by = %s)", covariates), 's(id, bs = "re")')
 
 curves <- function(study) {
   study$id <- factor(study$id)

@@ -5,7 +5,9 @@ Needs R with mgcv and jsonlite.
 
 import argparse
 import sys
+from collections import defaultdict
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from studies import DESIGNS, USUAL_SUBJECTS, Table, fit, percent, run_r, score
@@ -13,25 +15,33 @@ from studies import DESIGNS, USUAL_SUBJECTS, Table, fit, percent, run_r, score
 from tvcm_engine.simulation import Simulation, scenario_1
 
 
+def compare(studies: list[Simulation]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the squared errors of `subject_curve`, mgcv and the marginal fit, and the first's coverage by term."""
+    stacked = {column: np.concatenate([study.data[column] for study in studies]) for column in studies[0].data}
+    stacked["set"] = np.repeat(np.arange(len(studies)), [len(study.data["y"]) for study in studies])
+    covered, errors = [], []
+    for study, theirs in zip(studies, run_r("random_intercept.R", stacked, studies[0].covariates), strict=True):
+        curves = fit(study, correlation="subject_curve").coefficients()
+        inside, error = score(study, curves)
+        truth = np.array([curve(np.array(curves.times)) for curve in study.truth.values()])
+        covered.append(inside)
+        errors.append([error, np.array(theirs) - truth, score(study, fit(study).coefficients())[1]])
+    return np.mean(np.square(errors), axis=(0, 2, 3)), np.mean(covered, axis=(0, 2))
+
+
 def against_mgcv(data_sets: int) -> int:
+    """Each of the four designs counts equally; scenario 1 is the mean of the paper's three levels of correlation."""
     table = Table("design", "squared error", "mgcv's", "ratio", "ratio to the marginal fit", "coverage, % by term")
-    ratios = []
+    ratios = defaultdict(list)
     for name, design in DESIGNS.items():
-        studies = [design(USUAL_SUBJECTS[name], seed) for seed in range(data_sets)]
-        stacked = {column: np.concatenate([study.data[column] for study in studies]) for column in studies[0].data}
-        stacked["set"] = np.repeat(np.arange(data_sets), [len(study.data["y"]) for study in studies])
-        covered, errors = [], []
-        for study, theirs in zip(studies, run_r("random_intercept.R", stacked, studies[0].covariates), strict=True):
-            curves = fit(study, correlation="subject_curve").coefficients()
-            inside, error = score(study, curves)
-            truth = np.array([curve(np.array(curves.times)) for curve in study.truth.values()])
-            covered.append(inside)
-            errors.append([error, np.array(theirs) - truth, score(study, fit(study).coefficients())[1]])
-        (ours, mgcv, marginal), by_term = np.mean(np.square(errors), axis=(0, 2, 3)), np.mean(covered, axis=(0, 2))
-        ratios.append(ours / mgcv)
-        cells = (f"{ours:.5f}", f"{mgcv:.5f}", f"{ours / mgcv:.2f}", f"{ours / marginal:.2f}", percent(by_term))
-        table.add(name, *cells, met=0.92 <= by_term.mean() <= 0.98)
-    table.add("average", "", "", f"{np.mean(ratios):.2f}", "", "", met=np.mean(ratios) <= 1)
+        for level in ("weak", "medium", "strong") if name.startswith("1") else ("",):
+            make = partial(scenario_1, curve=name[1], correlation=level) if level else design
+            (ours, mgcv, marginal), by_term = compare([make(USUAL_SUBJECTS[name], seed) for seed in range(data_sets)])
+            ratios[name].append(ours / mgcv)
+            cells = (f"{ours:.5f}", f"{mgcv:.5f}", f"{ours / mgcv:.3f}", f"{ours / marginal:.2f}", percent(by_term))
+            table.add(f"{name} {level}".strip(), *cells, met=0.92 <= by_term.mean() <= 0.98)
+    average = np.mean([np.mean(values) for values in ratios.values()])
+    table.add("average", "", "", f"{average:.3f}", "", "", met=average <= 1)
     return table.missed
 
 

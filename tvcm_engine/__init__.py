@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from tvcm_engine import simulation
-    from tvcm_engine.data.study import Study, prepare
+    from tvcm_engine.data.preparation import prepare
+    from tvcm_engine.data.study import Study
     from tvcm_engine.errors import InputError, Notice
     from tvcm_engine.fitted import Fit
     from tvcm_engine.fitting import check, fit, fit_study
@@ -35,7 +36,7 @@ __all__ = [
     "simulation",
 ]
 
-_HOMES = ("errors", "specification", "queries", "data.study", "fitted", "fitting")
+_HOMES = ("errors", "specification", "queries", "data.preparation", "fitted", "fitting")
 
 if not TYPE_CHECKING:
 

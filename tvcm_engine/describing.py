@@ -162,3 +162,17 @@ def support_notices(estimate: Estimate, jackknife: Jackknife | None) -> list[Not
             )
             notices.append(Notice(code="unstable_between_times", message=message))
     return notices
+
+
+def prior_notices(estimate: Estimate, sample: Sample | None, variance: float) -> list[Notice]:
+    """Warn when the ridge prior moves the estimate by more than its own noise."""
+    if sample is None or not estimate.design.study.specification.uses_ridge:
+        return []
+    shift = sample.centre - estimate.solution.coefficients
+    if shift @ estimate.solution.products[:-1, :-1] @ shift < len(shift) * variance:
+        return []
+    message = (
+        "The ridge prior moves the curves by more than their standard errors, in a way that depends on the data's "
+        "origins and units. Use the prior unit_information unless you are reproducing the paper."
+    )
+    return [Notice(code="strong_prior", message=message)]

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 
 from tvcm_engine.answering.state import State
-from tvcm_engine.data.study import Study, prepare
-from tvcm_engine.describing import describe, support_notices
+from tvcm_engine.data.preparation import prepare
+from tvcm_engine.data.study import Study
+from tvcm_engine.describing import describe, prior_notices, support_notices
 from tvcm_engine.fitted import Fit
 from tvcm_engine.inference.bootstrap import bootstrap
 from tvcm_engine.inference.gibbs import gibbs
@@ -82,6 +83,7 @@ def fit_study(study: Study, progress: Progress | None = None) -> Fit:
             *study.warnings,
             *estimate.notices,
             *support_notices(estimate, jackknife),
+            *prior_notices(estimate, sample, variance),
             *(sample.notices if sample else ()),
         ),
         coding=study.coding,

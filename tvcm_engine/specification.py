@@ -198,6 +198,11 @@ class Specification(Request):
         return _METHODS[self.method]() if isinstance(self.method, str) else self.method
 
     @property
+    def uses_ridge(self) -> bool:
+        """Whether the method has the paper's ridge prior."""
+        return getattr(self.method, "prior", None) == "ridge"
+
+    @property
     def weight_column(self) -> str | None:
         """The column that holds the weights, if one does."""
         if isinstance(self.weights, WeightColumn):
@@ -237,7 +242,7 @@ class Specification(Request):
             raise conflict("`exposure` belongs to the poisson family: remove it or set `family`.")
         if response.event is not None and self.family != "binomial":
             raise conflict("`event` belongs to the binomial family: remove it or set `family`.")
-        if self.smoothing == "reml" and getattr(method, "prior", None) == "ridge":
+        if self.smoothing == "reml" and self.uses_ridge:
             raise conflict(
                 "Under `reml` smoothing the penalty is the prior. The ridge prior is available with smoothing "
                 "none, pcv or subject_cv.",

@@ -104,3 +104,14 @@ def test_without_the_rows_or_with_other_rows():
     assert (bare.aic, bare.periods, codes(bare)) == (fitted.summary.aic, [], ["data_unavailable"])
     with pytest.raises(tvcm.InputError, match="not the data of this fit"):
         fitted.residuals(tvcm.prepare({**data, "y": 2 * data["y"]}, fitted.specification))
+
+
+def test_cross_validation_keeps_the_ridge_prior_whose_strength_is_warned_of():
+    data = visit_schedule(15, seed=7).data
+    data["y"] += 120
+    options = {**OPTIONS, "method": {"name": "variational", "prior": "ridge"}}
+    model = Model(data, ["x"], 1)
+    refits = model.without_each_subject(np.eye(model.size) / np.sqrt(model.rows))
+    expected = amse(model, np.sum(model.z * refits[model.ids - 1], axis=1))
+    assert diagnose(data, options, folds=15, fold_by="subject").cross_validation.amse == pytest.approx(expected)
+    assert "strong_prior" in codes(fit(data, **options))

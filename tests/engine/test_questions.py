@@ -8,7 +8,7 @@ from scipy.integrate import simpson
 
 from tests.engine.dense import Model, codes, fit, table
 from tvcm_engine import InputError
-from tvcm_engine.simulation import scenario_2
+from tvcm_engine.simulation import scenario_2, visit_schedule
 
 DATA = scenario_2(36, seed=1).data
 DATA["arm"] = np.array(["A", "B", "C"])[DATA["id"] % 3]
@@ -192,3 +192,25 @@ def test_tables_are_tidy():
     assert (row["term"], row["time"], row["lower"]) == ("x1", 2, curves["x1"].lower[1])
     assert row["average_se"] == curves["x1"].average.se
     assert FIT.tests().table()["term"] == ["intercept", "arm[B]", "arm[C]", "x1", "log(dose)", "arm"]
+
+
+def test_the_allowance_for_an_unseen_bend_is_bounded_by_the_data():
+    # Four visits, a straight line and strong correlation: λ's posterior is mostly its prior, which is wide.
+    random, ids = np.random.default_rng(2), np.repeat(np.arange(60), 4)
+    counts = random.poisson(np.exp(2 + random.normal(size=60)[ids]))
+    fitted = fit({"id": ids, "time": np.tile(np.arange(4), 60), "y": counts}, family="poisson")
+    # Scheffé's bound holds for all four parameters at once, in every direction.
+    assert multiplier(fitted.coefficients(band="simultaneous")["intercept"])[0] < 1.25 * np.sqrt(
+        4 * stats.f.ppf(0.95, 4, 59)
+    )
+    assert fitted.tests()["intercept"].zero.p_value < 1e-10
+
+
+def test_sampling_the_penalty_invents_no_change_in_a_constant_effect():
+    rejected = 0
+    for seed in range(40):
+        data = visit_schedule(30, seed).data
+        data["y"] -= 0.3 * np.sin(data["time"] / 30) * data["x"]
+        fitted = fit(data, covariates=["x"], method={"name": "gibbs", "draws": 200, "chains": 1, "burn_in": 20})
+        rejected += fitted.tests()["x"].constant.p_value < 0.05
+    assert rejected <= stats.binom.ppf(0.999, 40, 0.05)

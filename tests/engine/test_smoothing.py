@@ -155,3 +155,10 @@ def test_noise_free_lines_are_recovered(smoothing, method):
     curves = fit(data, covariates=["x2"], smoothing=smoothing, method=method).coefficients(times=[0, 10, 30])
     for field in ("estimate", "lower", "upper"):
         assert_allclose(table(curves, field), [[1, 11, 31], [2, 1, -1]], atol=1e-4)
+
+
+def test_many_rows_alone_do_not_double_the_knots():
+    study = scenario_2(20_000, seed=11)
+    terms = fit(study.data, covariates=study.covariates).summary.terms
+    assert terms[0].effective_parameters > 0.85 * terms[0].parameters
+    assert [term.knots for term in terms] == [10, 10, 10]

@@ -27,6 +27,7 @@ def contrast_curve(state: State, query: ContrastQuery) -> Contrast:
     """Evaluate and test the difference between two profiles."""
     profile = profile_difference(state, query.first, query.second)
     curves, shared = _evaluate(state, query, [profile])
+    shared["warnings"] += state.cautions
     return Contrast(contrast=curves[0], test=Tester(state, query.level).test(profile.name, [profile]), **shared)
 
 

@@ -11,13 +11,14 @@ from tvcm_engine.data.columns import label
 from tvcm_engine.data.study import Study
 from tvcm_engine.errors import Notice, refusal
 from tvcm_engine.inference.jackknife import Regression, leave_subjects_out
+from tvcm_engine.inference.posterior import ridge_prior
 from tvcm_engine.model.design import Design
 from tvcm_engine.model.estimation import uncentred
 from tvcm_engine.model.families import linear_predictor, mean_of, working_design
 from tvcm_engine.model.identification import is_identified
 from tvcm_engine.model.reml import solve_with
 from tvcm_engine.model.subject_effects import SubjectProducts
-from tvcm_engine.numerics import BATCH_VALUES, Floats, Indices, batches
+from tvcm_engine.numerics import BATCH_VALUES, Floats, Indices, batches, invert_lower
 from tvcm_engine.queries import DiagnosticsQuery
 
 _PERIODS = 12
@@ -167,7 +168,7 @@ def _influence(state: State, design: Design) -> list[InfluentialSubject]:
     ]
 
 
-def fold_numbers(study: Study, query: DiagnosticsQuery) -> Indices:
+def _fold_numbers(study: Study, query: DiagnosticsQuery) -> Indices:
     """Deal rows or subjects into folds by the fit's seed, in an order that the file's own order does not change."""
     assert query.folds is not None
     count = study.subjects if query.fold_by == "subject" else study.rows
@@ -185,14 +186,19 @@ def _cross_validate(state: State, design: Design, query: DiagnosticsQuery) -> Cr
     """Return the paper's AMSE, Σᵢ Σⱼ (y − ŷ)² / (n nᵢ), predicting each fold from the others."""
     assert query.folds is not None
     study, family = design.study, design.study.specification.family
-    folds, predicted = fold_numbers(study, query), np.empty(study.rows)
+    folds, predicted = _fold_numbers(study, query), np.empty(study.rows)
+    ridge = ridge_prior(study, state.bases, state.centred) if study.specification.uses_ridge else None
     for fold in range(query.folds):
         held_out = folds == fold
         predictor = linear_predictor(design, state.coefficients)
         for _ in range(1 if family == "gaussian" else 25):
             working = design if family == "gaussian" else working_design(design, predictor)
             solution = _regression(state, replace(working, weights=working.weights * ~held_out)).solution
-            previous, predictor = predictor, linear_predictor(design, solution.coefficients)
+            coefficients = solution.coefficients
+            if ridge:
+                factor = ridge.added_to(solution.products)
+                coefficients = factor[-1, :-1] @ invert_lower(factor[:-1, :-1])
+            previous, predictor = predictor, linear_predictor(design, coefficients)
             if np.abs(predictor - previous).max() < 1e-6:
                 break
         predicted[held_out] = mean_of(family, predictor[held_out])[0]

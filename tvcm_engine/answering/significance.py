@@ -5,7 +5,7 @@ that a t process crosses a level (Worsley 1994), which needs only its local roug
 answers are the same at every call and small p-values are as good as large ones.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 
 import numpy as np
@@ -16,8 +16,6 @@ from tvcm_engine.answering.linear import Linear, t_quantile
 from tvcm_engine.answering.state import Profile, State
 from tvcm_engine.answers import Hypothesis, TermTest, Tests, Window
 from tvcm_engine.numerics import Floats
-
-_CAUTIONS = ("few_subjects", "single_subject_support", "near_separation", "not_converged", "unstable_between_times")
 
 
 @dataclass(frozen=True)
@@ -83,33 +81,44 @@ class Tester:
         self._tables = state.tables(state.fine_grid)
         # The first function of every basis is the constant, and the others average zero over the range.
         self._changes = [table * (np.arange(table.shape[1]) > 0) for table in self._tables]
+        # A mean over sampled λ bends a little even where REML's line does not. Only the bands' covariance has
+        # variance in those directions, and without it the least bend would count as a certain change.
+        self._for_changes = replace(state, covariance=state.band_covariance) if state.summary.gibbs else state
 
     def test(self, name: str, profiles: list[Profile], *, joint: bool = False) -> TermTest:
-        state = self._state
+        state, changing = self._state, self._for_changes
         levels = [Process.of(Linear.of(state, profile, self._tables), state.band_covariance) for profile in profiles]
-        changes = [Linear.of(state, profile, self._changes, with_offset=False) for profile in profiles]
+        changes = [Linear.of(changing, profile, self._changes, with_offset=False) for profile in profiles]
         # A straight line equals its average at the midpoint, where 0 / 0 would pass for a second direction.
-        varying = [Process.of(change, state.covariance, negligible=0.02) for change in changes if change.matrix.any()]
+        varying = [Process.of(one, changing.covariance, negligible=0.02) for one in changes if one.matrix.any()]
         return TermTest(
             name=name,
             joint=joint,
             zero=_hypothesis(levels),
             constant=_hypothesis(varying) if varying else None,
-            windows=[] if joint else self._windows(levels[0]),
+            windows=[] if joint else self._windows(profiles[0], levels[0]),
         )
 
-    def _windows(self, process: Process) -> list[Window]:
-        grid = self._state.fine_grid
-        critical = process.critical_value(self._level, t_quantile(self._state, self._level))
+    def _windows(self, profile: Profile, process: Process) -> list[Window]:
+        state = self._state
+        critical = process.critical_value(self._level, t_quantile(state, self._level))
+
+        def clearance(time: float, sign: int) -> float:
+            curve = Linear.of(state, profile, state.tables(np.array([time])))
+            return float(sign * curve.estimate[0] - critical * curve.se[0])
+
+        def edge(before: int, sign: int) -> float:
+            low, high = state.fine_grid[before : before + 2]
+            if clearance(low, sign) * clearance(high, sign) >= 0:  # on the grid itself, to rounding
+                return float(low)
+            return float(brentq(clearance, low, high, args=(sign,), xtol=1e-10))
+
         windows = []
         for sign in (1, -1):
-            excess = sign * process.ratios - critical
-            above = excess > 0
-            before = np.flatnonzero(above[1:] != above[:-1])
-            shares = excess[before] / (excess[before] - excess[before + 1])
-            crossings = grid[before] + shares * (grid[before + 1] - grid[before])
-            ends = np.concatenate([[0.0] * int(above[0]), crossings, [1.0] * int(above[-1])])
-            for start, stop in self._state.coding.user_time(ends).reshape(-1, 2):
+            above = sign * process.ratios > critical
+            edges = [edge(int(before), sign) for before in np.flatnonzero(above[1:] != above[:-1])]
+            ends = np.array([*[0.0] * int(above[0]), *edges, *[1.0] * int(above[-1])])
+            for start, stop in state.coding.user_time(ends).reshape(-1, 2):
                 windows.append(Window(start=start, stop=stop, sign="positive" if sign > 0 else "negative"))
         return sorted(windows, key=lambda window: window.start)
 
@@ -126,4 +135,4 @@ def term_tests(state: State, level: float) -> Tests:
             ]
             pairs = [Profile(variable.column, second - first) for first, second in combinations(effects, 2)]
             tests.append(tester.test(variable.column, pairs, joint=True))
-    return Tests(level=level, tests=tests, warnings=[notice for notice in state.warnings if notice.code in _CAUTIONS])
+    return Tests(level=level, tests=tests, warnings=state.cautions)

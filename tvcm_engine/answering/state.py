@@ -13,6 +13,8 @@ from tvcm_engine.numerics import Floats
 from tvcm_engine.specification import Specification
 from tvcm_engine.summary import Summary
 
+_CAUTIONS = ("few_subjects", "single_subject_support", "near_separation", "not_converged", "unstable_between_times")
+
 
 @dataclass(frozen=True)
 class Profile:
@@ -56,6 +58,11 @@ class State:
     def freedom(self) -> float:
         """The degrees of freedom of t quantiles; a huge number stands for the normal."""
         return self.summary.intervals.degrees_of_freedom or 1e9
+
+    @cached_property
+    def cautions(self) -> list[Notice]:
+        """The fit's warnings that bear on any test."""
+        return [notice for notice in self.warnings if notice.code in _CAUTIONS]
 
     @cached_property
     def term_profiles(self) -> list[Profile]:

@@ -16,9 +16,7 @@ _CELLS = 440
 
 
 def _prior_centres(estimate: Estimate) -> Floats:
-    matrix = estimate.criterion.penalties.matrix
-    centres: Floats = -np.log(estimate.criterion.rows * np.where(matrix > 0, matrix, np.inf).min(axis=1))
-    return centres
+    return estimate.criterion.penalties.balance - float(np.log(estimate.criterion.rows))
 
 
 def _posteriors(estimate: Estimate, cells: int) -> tuple[Floats, Floats]:

@@ -8,6 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tvcm_engine.data.study import Study
+from tvcm_engine.model.basis import CurveBasis
+from tvcm_engine.model.design import blocks_of
 from tvcm_engine.model.estimation import Estimate
 from tvcm_engine.numerics import Floats, bordered_cholesky, invert_lower, row_products
 
@@ -35,29 +38,29 @@ class Prior:
 def unpenalised_prior(estimate: Estimate) -> Prior:
     """Return the prior that the specification names, in the model's standardised coordinates."""
     study, solution = estimate.design.study, estimate.solution
-    if getattr(study.specification.method_options, "prior", None) != "ridge":
-        root = invert_lower(solution.whitener).T / np.sqrt(study.rows)
-        return Prior(root, root @ solution.coefficients)
+    if study.specification.uses_ridge:
+        return ridge_prior(study, estimate.bases, estimate.centred)
+    root = invert_lower(solution.whitener).T / np.sqrt(study.rows)
+    return Prior(root, root @ solution.coefficients)
 
-    # The raw coefficients, in units of the response's, are raw @ α + shift.
-    coding, blocks = study.coding, estimate.design.blocks
+
+def ridge_prior(study: Study, bases: list[CurveBasis], centred: bool) -> Prior:
+    """Return N(0, Nσ²I) on the paper's raw coefficients, which are an affine function of the model's."""
+    coding, blocks = study.coding, blocks_of(bases)
     maps = []
-    for basis in estimate.bases:
+    for basis in bases:
         nodes, _ = basis.quadrature()
         maps.append(np.linalg.lstsq(basis.paper_functions(nodes), basis.values(nodes), rcond=1e-12)[0])
-    constant = maps[0][:, 0]
-    parts = []
-    for term, (own, block) in enumerate(zip(maps, blocks, strict=True)):
-        part = np.zeros((len(own), estimate.design.size))
-        part[:, block] = own / coding.terms[term].unit
-        parts.append(part)
-        if term and estimate.centred:
+    parts = [np.zeros((len(own), blocks[-1].stop)) for own in maps]
+    for position, (term, own, block) in enumerate(zip(coding.terms, maps, blocks, strict=True)):
+        parts[position][:, block] = own / term.unit
+        if position and centred:
             # β₀ is the mean curve less Σ x̄ᵣβᵣ, where βᵣ has the intercept's basis or is constant.
-            parts[0][:, block] = -maps[0][:, : own.shape[1]] * coding.terms[term].origin / coding.terms[term].unit
-    root = np.vstack(parts) / np.sqrt(study.rows)
+            parts[0][:, block] = -maps[0][:, : own.shape[1]] * term.origin / term.unit
+    root = np.vstack(parts)
     target = np.zeros(len(root))
-    target[: len(constant)] = -constant * coding.response_origin / coding.response_unit / np.sqrt(study.rows)
-    return Prior(root, target)
+    target[: len(maps[0])] = -maps[0][:, 0] * coding.response_origin / coding.response_unit
+    return Prior(root / np.sqrt(study.rows), target / np.sqrt(study.rows))
 
 
 @dataclass(frozen=True)

@@ -22,6 +22,7 @@ from tvcm_engine.summary import SearchStep
 MOST_DEFAULT_KNOTS = 4 * DEFAULT_KNOTS
 # A curve that uses this share of its basis may be held back by the basis and not by the penalty.
 _CROWDED = 0.85
+_CLEAR_DETAIL = 5  # an F ratio
 
 
 @dataclass(frozen=True)
@@ -78,7 +79,7 @@ def estimate_model(study: Study, progress: Progress) -> Estimate:
 
     # The paper's ridge prior is on its own uncentred model, which differs from the centred one if the bases do.
     distinct = {basis for basis, varying in zip(bases, maker.varying, strict=True) if varying}
-    centred = getattr(specification.method_options, "prior", None) != "ridge" or len(distinct) == 1
+    centred = not specification.uses_ridge or len(distinct) == 1
     if not centred:
         design, products = uncentred(design), None
 
@@ -138,12 +139,25 @@ def _comparable_score(estimate: Estimate) -> float:
 
 def _doubled(estimate: Estimate, maker: BasisMaker, counts: list[int]) -> list[int]:
     """Double the default knots of each curve that crowds its basis, as far as the times and the limits allow."""
-    most = min(MOST_DEFAULT_KNOTS, maker.useful_knots)
-    larger = [
-        min(2 * count, most) if requested is None and used > _CROWDED * basis.size else count
-        for count, requested, used, basis in zip(
-            counts, maker.requested, estimate.effective_parameters, estimate.bases, strict=True
-        )
-    ]
-    size = estimate.design.size + int(np.sum(larger) - np.sum(counts))
-    return larger if has_room(maker.study, size) else counts
+    most, larger = min(MOST_DEFAULT_KNOTS, maker.useful_knots), list(counts)
+    for term, (used, basis) in enumerate(zip(estimate.effective_parameters, estimate.bases, strict=True)):
+        crowded = maker.requested[term] is None and counts[term] < most and used > _CROWDED * basis.size
+        if crowded and _needs_more_than(estimate, term, maker.basis(counts[term] // 2)):
+            larger[term] = min(2 * counts[term], most)
+    return larger if has_room(maker.study, estimate.design.size + sum(larger) - sum(counts)) else counts
+
+
+def _needs_more_than(estimate: Estimate, term: int, smaller: CurveBasis) -> bool:
+    """Tell whether a fitted curve has detail, well above the noise, that a smaller basis cannot follow.
+
+    With very many rows even the gentlest curve crowds its basis, because the penalty hardly acts. If half the knots
+    would do, more cannot help.
+    """
+    basis, block, solution = estimate.bases[term], estimate.design.blocks[term], estimate.solution
+    nodes, weights = basis.quadrature()
+    embedded = (basis.values(nodes).T * weights) @ smaller.values(nodes)
+    root = np.linalg.cholesky(solution.products[block, block] + np.diag(solution.penalty[block])).T
+    curve, reachable = root @ solution.coefficients[block], root @ embedded
+    missed = curve - reachable @ np.linalg.lstsq(reachable, curve)[0]
+    variance = estimate.criterion.variance or solution.objective / estimate.criterion.freedom
+    return bool(missed @ missed > _CLEAR_DETAIL * (basis.size - smaller.size) * variance)

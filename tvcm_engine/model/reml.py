@@ -1,5 +1,6 @@
 """Penalised least squares from cross-products, with the λ of each curve chosen by REML."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,12 +18,11 @@ _SCAN = np.linspace(0, 1, 89)  # steps of about 0.5 in ρ
 
 @dataclass(frozen=True, eq=False)
 class Penalties:
-    """P = diag(exp(ρ) @ matrix), for ρ = log λ between `lower` and `upper`. Without smoothing there is no row."""
+    """P = diag(exp(ρ) @ matrix), with ρ = log λ. Without smoothing there is no row."""
 
     terms: list[int]
     matrix: Floats  # (penalised terms, p)
-    lower: Floats
-    upper: Floats
+    balance: Floats  # the ρ at which the penalty on a curve's gentlest bend equals the information on its level
 
     @classmethod
     def of(cls, bases: Sequence[CurveBasis], products: Floats, penalised: bool) -> "Penalties":
@@ -32,10 +32,18 @@ class Penalties:
         for row, term in enumerate(terms):
             penalty, start = bases[term].penalty, blocks[term].start
             matrix[row, blocks[term]] = penalty
-            # At this λ the penalty on the gentlest bend equals the data's information on the curve's level.
             balance[row] = np.log(products[start, start] / penalty[penalty > 0].min())
-        # Above, the curve is straight to 10⁻⁸; below, A could be singular to working precision.
-        return cls(terms, matrix, balance + np.log(1e-11), balance + np.log(1e8))
+        return cls(terms, matrix, balance)
+
+    @cached_property
+    def lower(self) -> Floats:
+        """Below this ρ, A could be singular to working precision."""
+        return self.balance + math.log(1e-11)
+
+    @cached_property
+    def upper(self) -> Floats:
+        """Above this ρ, a curve is straight to 10⁻⁸."""
+        return self.balance + math.log(1e8)
 
     @cached_property
     def ranks(self) -> Floats:
@@ -49,7 +57,7 @@ class Penalties:
     @property
     def moderate(self) -> Floats:
         """A ρ that leaves each curve a few bends."""
-        return self.lower + float(np.log(1e8))
+        return self.balance + math.log(1e-3)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,75 @@
+"""Which rows a model can use, their weights, and whether they come from enough subjects."""
+
+import numpy as np
+
+from tvcm_engine.data.columns import Column
+from tvcm_engine.data.study import Coding
+from tvcm_engine.errors import InputError, Notice, refusal
+from tvcm_engine.numerics import Floats, Indices
+from tvcm_engine.specification import Specification
+
+FEW_SUBJECTS = 20
+FEW_SUBJECTS_IN_GROUP = 5
+
+
+def usable_rows(columns: dict[str, Column], specification: Specification, notices: list[Notice]) -> dict[str, Column]:
+    """Leave out the rows with a missing value or no weight, or refuse them."""
+    gaps = {name: missing for name, column in columns.items() if (missing := column.missing).any()}
+    if gaps and specification.missing == "error":
+        message = 'is missing in {rows}. Fill those cells, or set `missing` to "drop".'
+        raise InputError(columns[name].refuse("missing_values", message, gaps[name]).problems[0] for name in gaps)
+    causes = [f"{name!r} is missing in {missing.sum():,}" for name, missing in gaps.items()]
+    dropped = np.zeros(len(columns[specification.subject].values), dtype=bool)
+    for missing in gaps.values():
+        dropped |= missing
+    if specification.weight_column and not dropped.all():
+        kept = np.flatnonzero(~dropped)
+        column = columns[specification.weight_column].take(kept)
+        weights = column.numbers()
+        if weights.min() < 0:
+            raise column.refuse("negative_weight", "is negative in {rows}. Weights must be zero or more.", weights < 0)
+        if weights.min() == 0:
+            dropped[kept[weights == 0]] = True
+            causes.append(f"the weight is zero in {np.sum(weights == 0):,}")
+    if not causes:
+        return columns
+    if dropped.all():
+        message = f"No row can be used: {', '.join(causes)}. Fill those columns or leave them out of the model."
+        raise refusal("no_rows", message, field="data")
+    message = f"{dropped.sum():,} of {len(dropped):,} rows were left out: {', '.join(causes)}."
+    notices.append(Notice(code="rows_dropped", message=message))
+    kept = np.flatnonzero(~dropped)
+    return {name: column.take(kept) for name, column in columns.items()}
+
+
+def row_weights(specification: Specification, columns: dict[str, Column], counts: Indices) -> Floats:
+    """Return weights that sum to 1, for rows that are grouped into subjects of these sizes."""
+    if specification.weight_column:
+        weights = columns[specification.weight_column].numbers()
+        shares: Floats = np.maximum(weights / weights.sum(), np.finfo(float).tiny)  # a share may underflow
+        return shares
+    if specification.weights == "subject":
+        return np.repeat(1 / (len(counts) * counts), counts)
+    return np.full(counts.sum(), 1 / counts.sum())
+
+
+def small_groups(coding: Coding, covariates: Floats, starts: Indices) -> list[Notice]:
+    """Warn of few subjects, in all or at some level of a covariate."""
+    subjects = len(starts) - 1
+    if subjects < FEW_SUBJECTS:
+        message = f"There are only {subjects} subjects. With fewer than {FEW_SUBJECTS}, intervals and tests are rough."
+        return [Notice(code="few_subjects", message=message)]
+    notices = []
+    for position, variable in enumerate(coding.covariates):
+        values = covariates[coding.terms_of(position)]
+        groups = values == values.max(axis=1, keepdims=True)
+        if variable.levels is None and not (groups | (values == values.min())).all():
+            continue  # neither categorical nor an indicator
+        sizes = np.logical_or.reduceat(np.vstack([groups, ~groups.any(axis=0)]), starts[:-1], axis=1).sum(axis=1)
+        if sizes.min() < FEW_SUBJECTS_IN_GROUP:
+            message = (
+                f"A level of {variable.column!r} is seen in only {sizes.min()} of the subjects, so intervals and "
+                "tests that involve it may be too narrow."
+            )
+            notices.append(Notice(code="few_subjects", message=message))
+    return notices
