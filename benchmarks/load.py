@@ -38,6 +38,7 @@ class Traffic:
         self.accepted = []  # (client, fit, study, method)
         self.answers = {}  # the curves of each study and method, which the seed fixes
         self.wrong_answers = []
+        self.doubled = []  # second fits made by a retry
 
     def goes_on(self):
         return time.monotonic() < self.deadline and len(self.statuses) < MAX_REQUESTS
@@ -71,7 +72,9 @@ class Traffic:
             ]
             if dataset:
                 self.call(client, "DELETE", dataset.headers["Location"])
-            for path in {reply.headers["Location"] for reply in tries if reply}:
+            paths = {reply.headers["Location"] for reply in tries if reply}
+            self.doubled += list(paths)[1:]
+            for path in paths:
                 self.accepted.append((client, path, study, method))
                 self.ask(client, path, choose)
 
@@ -136,7 +139,7 @@ def run(runner, seconds, client_count):
     statuses = Counter(traffic.statuses)
     faults = sum(count for status, count in statuses.items() if status not in (200, 201, 202, 204, 429, 503))
     lost = sum(fit["status"] != "succeeded" for fit in fits)
-    twice = max(round(ended) - len(fits), sum(count > 1 for count in logged.values()))
+    twice = max(round(ended) - len(fits), sum(count > 1 for count in logged.values())) + len(traffic.doubled)
     rerun = sum(fit.get("attempts", 0) > 1 for fit in fits)
     yield f"{runner}: requests", f"{statuses.total():,}, of which {statuses[429] + statuses[503]} put off", "", None
     yield "  500s and other faults", str(faults), "0", faults == 0

@@ -10,6 +10,7 @@ from service.problems import ProblemError
 from tvcm_store import ANONYMOUS, Caller
 
 
+@functools.lru_cache(maxsize=64)
 def is_loopback(host: str) -> bool:
     """Whether a name or an address means this machine without asking DNS, whose answer an outsider may control."""
     try:
@@ -42,7 +43,8 @@ def _foreign_header(host: str, origin: str | None, any_host: bool) -> str | None
 
 async def admit(services: Services, headers: Mapping[str, str], *, needs_key: bool) -> Caller | None:
     """Refuse the request, or return its caller; None on a route that needs no key."""
-    foreign = _foreign_header(headers.get("host", ""), headers.get("origin"), services.settings.allow_anonymous)
+    settings = services.settings
+    foreign = _foreign_header(headers.get("host", ""), headers.get("origin"), settings.allow_anonymous)
     if not needs_key and not foreign:
         return None
     scheme, _, secret = headers.get("authorization", "").partition(" ")
@@ -58,7 +60,9 @@ async def admit(services: Services, headers: Mapping[str, str], *, needs_key: bo
             "or make a key with `tvcm keys create`."
         )
         raise ProblemError(403, f"foreign_{foreign.lower()}", message)
-    if needs_key and caller is None:
+    # A service on another address starts only with a key, but its database may since have been swapped.
+    shut_out = caller == ANONYMOUS and not (settings.allow_anonymous or is_loopback(settings.host))
+    if needs_key and (caller is None or shut_out):
         message = "Send a valid API key as `Authorization: Bearer KEY`. The operator makes one with `tvcm keys create`."
         raise ProblemError(401, "unauthorized", message, headers={"WWW-Authenticate": "Bearer"})
     return caller if needs_key else None

@@ -1,8 +1,9 @@
 """The application."""
 
 import functools
+import logging
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager, closing
+from contextlib import ExitStack, asynccontextmanager, closing
 from typing import Any, NoReturn
 
 from fastapi import FastAPI, Request
@@ -27,6 +28,7 @@ from service.upkeep import upkeep
 from service.validation import describe
 from tvcm_store import Store
 from worker.fitting import use_one_thread
+from worker.logs import log
 
 # Routers are tried in turn, so those asked most often come first. The docs page follows the tags' order.
 _ROUTERS = [health.router, analysis.router, fits.router, datasets.router, pictures.router]
@@ -66,11 +68,16 @@ def create_app(settings: Settings) -> FastAPI:
     @asynccontextmanager
     async def lifespan(app: FastAPI) -> AsyncIterator[None]:
         use_one_thread()
-        with closing(Store(settings.database)) as store:
-            store.migrate()
-            with closing(Services(settings, store)) as services, upkeep(services):
-                app.state.services = services
-                yield
+        with ExitStack() as stack:
+            try:
+                store = stack.enter_context(closing(Store(settings.database)))
+                store.migrate()
+                app.state.services = stack.enter_context(closing(Services(settings, store)))
+            except Exception as error:
+                log("startup_error", logging.ERROR, error)  # uvicorn's own account is text, which the log drops
+                raise
+            stack.enter_context(upkeep(app.state.services))
+            yield
 
     app = FastAPIOffline(
         title="tvcm",

@@ -1,6 +1,7 @@
 """Every setting. Each is read from the variable `TVCM_` + its name; docs/operations.md describes them."""
 
 import os
+import re
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -11,6 +12,7 @@ from worker import JobSettings
 
 Seconds = Annotated[float, Field(gt=0, le=1e9)]
 LogLevel = Annotated[Literal["debug", "info", "warning", "error"], BeforeValidator(str.lower)]
+_REDIS_URL = re.compile(r"rediss?://([^/?#]*@)?([\w.-]+|\[[0-9a-fA-F:]+\])(:\d{1,5})?(/\d*)?(\?.*)?")
 
 
 def _default_workers() -> int:
@@ -57,8 +59,8 @@ class Settings(BaseSettings):
     @field_validator("broker_url")
     @classmethod
     def _check_broker(cls, url: str | None) -> str | None:
-        if url is not None and not url.startswith(("redis://", "rediss://")):
-            raise ValueError("it must start with redis:// or rediss://")
+        if url is not None and not _REDIS_URL.fullmatch(url):
+            raise ValueError("it must be redis://[:PASSWORD@]HOST[:PORT][/NUMBER], with signs in a password %-encoded")
         return url
 
     @property

@@ -1,12 +1,16 @@
 """The scaled-out runner's working side: `tvcm worker`."""
 
 import functools
+import logging
 import math
 import os
 import time
 from multiprocessing.sharedctypes import RawValue
+from typing import Any
 
 from celery import signals
+from celery.worker.consumer import Consumer
+from celery.worker.state import maybe_shutdown
 
 from tvcm_store import Store
 from worker import JobSettings
@@ -14,6 +18,18 @@ from worker.broker import TASK, celery_app, node_name
 from worker.fitting import use_one_thread
 from worker.job import run_job
 from worker.logs import log
+
+
+class _Consumer(Consumer):  # type: ignore[misc]
+    def ensure_connected(self, conn: Any) -> Any:
+        """Try Redis every second or two, for ever. Celery's own pauses grow to half a minute."""
+
+        def report(error: Exception, _: float) -> None:
+            log("broker_unavailable", logging.WARNING, cause=type(error).__name__)
+
+        conn.ensure_connection(report, interval_start=0.5, interval_step=0.5, interval_max=1.5, callback=maybe_shutdown)
+        self.first_connection_attempt = False
+        return conn
 
 
 def work(broker_url: str, settings: JobSettings, *, size: int, shutdown_seconds: float) -> int:
@@ -25,7 +41,6 @@ def work(broker_url: str, settings: JobSettings, *, size: int, shutdown_seconds:
         task_acks_late=True,
         worker_prefetch_multiplier=1,
         broker_connection_retry_on_startup=True,
-        broker_connection_max_retries=None,
         worker_cancel_long_running_tasks_on_connection_loss=False,
         worker_proc_alive_timeout=60,
         worker_redirect_stdouts=False,
@@ -51,6 +66,7 @@ def work(broker_url: str, settings: JobSettings, *, size: int, shutdown_seconds:
     worker = app.Worker(
         hostname=node_name(os.getpid()),
         pool_cls="prefork",
+        consumer_cls=_Consumer,
         concurrency=size,
         quiet=True,
         without_gossip=True,

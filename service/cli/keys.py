@@ -27,12 +27,15 @@ def add_parser(subparsers: Any) -> None:
 
 def _create(arguments: argparse.Namespace) -> None:
     owner = arguments.owner or arguments.name or ""
-    with open_store(read_settings(arguments)) as store:
+    settings = read_settings(arguments)
+    with open_store(settings) as store:
         is_first = not store.keys.list()
         key_id, secret = store.keys.create(owner)
     # Only the secret goes to standard output, for KEY=$(tvcm keys create ...).
     print(secret)
-    print(f"Made key {key_id} for {owner}. It cannot be shown again.", file=sys.stderr)
+    # A key made in another folder than the service's would leave the service open.
+    place = "" if settings.database_url else f" in {settings.database}"
+    print(f"Made key {key_id} for {owner}{place}. It cannot be shown again.", file=sys.stderr)
     if is_first:
         print(f"Requests need a key from now on. What was stored until now belongs to {owner}.", file=sys.stderr)
 

@@ -3,15 +3,18 @@
 import hashlib
 import json
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 import polars as pl
 
-from service.context import Services
 from service.fits.request import FitRequest, Submission
-from service.tables import Shaped, Table, shape
+from service.tables import Limits, Shaped, Table, shape
 from worker import rows
 from worker.rows import Column
+
+if TYPE_CHECKING:  # `tvcm fit` uses this module too, and should not load the server
+    from service.context import Services
 
 # An analyst tries many of these on the same rows.
 _AFTER_SHAPING = {"basis", "smoothing", "intervals", "correlation", "method", "seed"}
@@ -29,23 +32,24 @@ class UsedColumns:
         return rows.pack(_plain(self.shaped.frame), self.shaped.row_numbers)
 
 
-def used_columns(services: Services, owner: str, submission: Submission) -> UsedColumns:
+def used_columns(services: "Services", owner: str, submission: Submission) -> UsedColumns:
     """Shape the request's own table, or its data set. Blocks."""
     request = submission.request
     if submission.table is not None:
-        return _shape(services, submission.table, request)
+        return shape_columns(submission.table, request, services.limits)
     dataset_id, key = str(request.dataset_id), request.model_dump_json(exclude=_AFTER_SHAPING)
     table = services.table(owner, dataset_id)  # checks the owner, which the cache does not
     used: UsedColumns | None = services.cache.get(dataset_id, key)
     if used is None:
-        used = _shape(services, table, request)
+        used = shape_columns(table, request, services.limits)
         size = int(used.shaped.frame.estimated_size()) + used.shaped.row_numbers.nbytes + len(key)
         services.cache.put(dataset_id, key, used, size)
     return used
 
 
-def _shape(services: Services, table: Table, request: FitRequest) -> UsedColumns:
-    shaped = shape(table, request, request, services.limits)
+def shape_columns(table: Table, request: FitRequest, limits: Limits) -> UsedColumns:
+    """Shape a table as a request asks."""
+    shaped = shape(table, request, request, limits)
     return UsedColumns(shaped, _digest(_plain(shaped.frame)))
 
 

@@ -102,6 +102,11 @@ def test_with_keys_a_proxy_s_host_is_accepted(make_client):
     refused(client.get("/v1/fits"), 401)
 
 
+def test_a_service_on_another_address_stays_shut_if_its_keys_vanish(client, monkeypatch):
+    monkeypatch.setattr(client.services, "settings", client.services.settings.model_copy(update={"host": "0.0.0.0"}))
+    refused(client.get("/v1/fits"), 401)
+
+
 def test_only_loopback_names_count_as_this_machine():
     assert all(map(is_loopback, ["127.0.0.1", "127.1.2.3", "::1", "LOCALHOST"]))
     assert not any(map(is_loopback, ["0.0.0.0", "::", "", "192.0.2.1", "localhost.example"]))

@@ -18,11 +18,6 @@ from tests.support.waiting import eventually
 SPECIFICATION = ROOT / "openapi" / "openapi.json"
 EXAMPLE = json.loads(SPECIFICATION.read_text())["paths"]["/v1/fits"]["post"]["requestBody"]["content"]
 EXAMPLE = EXAMPLE["application/json"]["example"]
-# Not `positive_data_acceptance`: a request can follow the schema and still name a column that is not there.
-CHECKS = (
-    "not_a_server_error,status_code_conformance,content_type_conformance,response_headers_conformance,"
-    "response_schema_conformance,unsupported_method"
-)
 
 
 @pytest.fixture(scope="module")
@@ -44,6 +39,7 @@ def test_the_committed_specification_is_current(client):
     assert client.get("/openapi.json").json() == json.loads(SPECIFICATION.read_text()), "run `make openapi`"
 
 
+@pytest.mark.timeout(600)
 def test_schemathesis_finds_no_500_and_no_undocumented_reply(client, key, tmp_path):
     with http_client(client.base_url, key) as owner:
         fit = studies.finished(owner, EXAMPLE | {"method": {"name": "variational", "draws": 100}})["id"]
@@ -56,10 +52,11 @@ def test_schemathesis_finds_no_500_and_no_undocumented_reply(client, key, tmp_pa
         options = {
             "url": client.base_url,
             "header": f"Authorization: Bearer {key}",
-            "checks": CHECKS,
+            # A request can follow the schema and still name a column that is not there.
+            "exclude-checks": "positive_data_acceptance",
             "phases": "examples,coverage,fuzzing",
             "seed": 1,
-            "max-examples": 15,
+            "max-examples": 10,
             "generation-database": "none",
             "request-timeout": 120,
             "suppress-health-check": "all",

@@ -7,7 +7,7 @@ import pytest
 from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
 
-from tests.support.backends import free_port
+from tests.support.backends import find_postgres, free_port
 from tvcm_store import Store, StoreError, StoreUnavailableError, schema
 from tvcm_store.database import Database
 
@@ -69,3 +69,15 @@ def test_files_are_private_even_when_restored_with_a_wider_mode(tmp_path):
             modes = {path.name: stat.S_IMODE(path.stat().st_mode) for path in tmp_path.rglob("*")}
         assert modes == {"data": 0o700} | {f"tvcm.sqlite3{end}": 0o600 for end in ("", "-wal", "-shm")}
         file.chmod(0o644)
+
+
+def test_the_manual_s_backup_restores_into_an_empty_postgresql_database(postgres, tmp_path):
+    source, target, dump = postgres.new_database(), postgres.new_database(), tmp_path / "backup.dump"
+    with closing(Store(source)) as store:
+        store.migrate()
+        (_, key), dataset = store.keys.create("lab"), store.datasets.add("", {}, bytes(range(256)))
+        subprocess.run([find_postgres() / "pg_dump", "--format", "custom", "--file", dump, source], check=True)
+    subprocess.run([find_postgres() / "pg_restore", "--no-owner", "--dbname", target, dump], check=True)
+    with closing(Store(target)) as store:
+        store.migrate()
+        assert store.datasets.content(store.keys.identify(key).owner, dataset.id) == bytes(range(256))

@@ -42,6 +42,7 @@ def test_flags_override_variables_which_override_defaults(served, monkeypatch):
         (["serve", "--port", "http"], {}, "--port"),
         (["serve"], {"TVCM_RETENTION_DAYS": "-1"}, "TVCM_RETENTION_DAYS"),
         (["serve"], {"TVCM_BROKER_URL": "amqp://user:hunter2@localhost"}, "redis://"),
+        (["serve"], {"TVCM_BROKER_URL": "redis://:hunter2/x@localhost"}, "%-encoded"),
         (["serve"], {"TVCM_DATABASE_URL": "mysql://user:hunter2@localhost"}, "postgresql://"),
         (["serve", "--data-dir", f"{__file__}/data"], {}, "Cannot keep data"),
         (["worker"], {}, "TVCM_BROKER_URL"),
