@@ -21,6 +21,17 @@ def with_constant_effect(study: Simulation, value: float) -> Simulation:
     return replace(study, data={**data, "y": response})
 
 
+def with_peak(subjects: int, seed: int) -> Simulation:
+    """Scenario 2 with a narrow peak in β₂: a harder curve than any that the bands were tuned on."""
+    study = DESIGNS["2"](subjects, seed)
+
+    def peak(time: np.ndarray) -> np.ndarray:
+        return 0.1 * np.exp(-(((time - 10) / 2.5) ** 2))
+
+    data = {**study.data, "y": study.data["y"] + peak(study.data["time"]) * study.data["x2"]}
+    return replace(study, data=data, truth={**study.truth, "x2": lambda time: study.truth["x2"](time) + peak(time)})
+
+
 def with_idle_arms(study: Simulation) -> Simulation:
     """Add three arms that do nothing."""
     arms = np.array(["A", "B", "C"])[study.data["id"] % 3]
@@ -28,11 +39,12 @@ def with_idle_arms(study: Simulation) -> Simulation:
 
 
 def main() -> int:
+    designs = {**DESIGNS, "peak": with_peak}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data-sets", type=int, default=1000)
     parser.add_argument("--method", default="wls")
     parser.add_argument("--draws", type=int, help="fewer than the default, and for gibbs in one chain, to save time")
-    parser.add_argument("--designs", nargs="+", default=list(DESIGNS))
+    parser.add_argument("--designs", nargs="+", default=list(designs))
     parser.add_argument("--subjects", nargs="+", type=int, default=[25, 50, 100])
     arguments = parser.parse_args()
     method = {"name": arguments.method} | ({"draws": arguments.draws} if arguments.draws else {})
@@ -46,7 +58,7 @@ def main() -> int:
         for subjects in arguments.subjects:
             covered, p_values = [], []
             for seed in range(arguments.data_sets):
-                study, options = DESIGNS[name](subjects, seed), {"method": method, "seed": 10**6 + seed}
+                study, options = designs[name](subjects, seed), {"method": method, "seed": 10**6 + seed}
                 fitted = fit(study, **options)
                 covered.append(score(study, fitted.coefficients(band="simultaneous", points=201))[0].all(axis=1))
                 # Adding a constant to a curve changes nothing in the test of constancy, so one fit serves both.

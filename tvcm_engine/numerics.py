@@ -93,7 +93,7 @@ def inverse_cholesky(matrices: Floats) -> Floats:
 
 def row_products(left: Floats, right: Floats) -> Floats:
     """Return the inner products along the last axis."""
-    products: Floats = np.einsum("...i,...i->...", left, right)
+    products: Floats = np.vecdot(left, right)
     return products
 
 

@@ -72,7 +72,7 @@ class BootstrapSummary(Result):
 
 
 class GibbsSummary(Result):
-    """The chains. Diagnostics are the worst over each curve at five times, σ², each λ and the subject variance."""
+    """The chains. Diagnostics are the worst over each curve's ends and middle, σ², each λ and the subject variance."""
 
     chains: int
     draws: int

@@ -13,7 +13,7 @@ from tvcm_engine.answering.state import Profile, State
 from tvcm_engine.answering.times import Times, listed
 from tvcm_engine.answers import Average, Contrast, Curve, CurveDraws, Curves, Draws
 from tvcm_engine.errors import Notice, refusal
-from tvcm_engine.numerics import Floats
+from tvcm_engine.numerics import Flags, Floats
 from tvcm_engine.queries import ContrastQuery, CurveQuery, GridQuery
 
 
@@ -92,7 +92,7 @@ def _evaluate(state: State, query: CurveQuery, profiles: list[Profile]) -> tuple
     tables = state.tables(times.unit, query.derivative)
     fine_tables = state.tables(state.fine_grid, query.derivative) if query.band == "simultaneous" else None
 
-    def figures(linear: Linear, multiplier: float | None) -> dict[str, Floats]:
+    def figures(linear: Linear, multiplier: float | None, answered: Flags) -> dict[str, Any]:
         estimate, se = linear.estimate, linear.se
         if multiplier is None:
             lower, upper = linear.interval(query.level)
@@ -101,18 +101,23 @@ def _evaluate(state: State, query: CurveQuery, profiles: list[Profile]) -> tuple
         if query.scale == "ratio":
             with np.errstate(over="ignore"):
                 estimate, se, lower, upper = np.exp(estimate), np.exp(estimate) * se, np.exp(lower), np.exp(upper)
-        return {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
+        return dict(
+            zip(
+                ("estimate", "se", "lower", "upper"),
+                listed(np.array([estimate, se, lower, upper]), answered),
+                strict=True,
+            )
+        )
 
     curves = []
     for profile in profiles:
         average = None
         if window:
-            found = figures(Linear.of(state, profile, window.tables, with_offset=not query.derivative), None)
-            shown = {name: listed(value, np.array([window.answered]))[0] for name, value in found.items()}
+            averaged = Linear.of(state, profile, window.tables, with_offset=not query.derivative)
+            shown = {name: values[0] for name, values in figures(averaged, None, np.array([window.answered])).items()}
             average = Average(start=window.ends[0], stop=window.ends[1], **shown)
         multiplier = band_multiplier(state, profile, fine_tables, query.level) if fine_tables else None
-        found = figures(Linear.of(state, profile, tables, with_offset=not query.derivative), multiplier)
-        columns = {name: listed(values, times.answered) for name, values in found.items()}
-        curves.append(Curve(name=profile.name, average=average, **columns))
+        curve = Linear.of(state, profile, tables, with_offset=not query.derivative)
+        curves.append(Curve(name=profile.name, average=average, **figures(curve, multiplier, times.answered)))
     options = {"level": query.level, "band": query.band, "derivative": query.derivative, "scale": query.scale}
     return curves, {"times": times.asked.tolist(), "warnings": notices, **options}

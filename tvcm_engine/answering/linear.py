@@ -23,8 +23,8 @@ class Linear:
     def of(cls, state: State, profile: Profile, tables: list[Floats], *, with_offset: bool = True) -> "Linear":
         """Evaluate a profile on tables of basis values. A derivative or a difference has no offset."""
         multipliers = np.atleast_2d(profile.multipliers)
-        used = np.flatnonzero(multipliers.any(axis=0)).tolist() or [0]
-        matrix = np.hstack([tables[term] * multipliers[:, term, None] for term in used])
+        used = np.nonzero(multipliers.any(axis=0))[0].tolist() or [0]
+        matrix = np.concatenate([tables[term] * multipliers[:, term, None] for term in used], axis=1)
         columns = np.concatenate([np.arange(state.blocks[term].start, state.blocks[term].stop) for term in used])
         return cls(state, matrix, columns, profile.offset if with_offset else 0.0)
 

@@ -56,7 +56,7 @@ class Times:
 
 
 def listed(values: Floats, answered: Flags) -> list[Any]:
-    """Return values as lists, with None where there is no answer or the number overflowed."""
+    """Return values (…, times) as lists, with None where there is no answer or the number overflowed."""
     shown = np.isfinite(values) & answered
     cells = values if shown.all() else np.where(shown, values.astype(object), np.array(None))
     result: list[Any] = cells.tolist()

@@ -142,8 +142,8 @@ def _is_constant(values: Floats) -> bool:
 def _standardise(values: Floats, weights: Floats, out: Floats) -> tuple[float, float]:
     origin = float(weights @ values)
     np.subtract(values, origin, out=out)
-    unit = float(np.sqrt((weights * out) @ out))
-    out /= unit
+    unit = float(np.sqrt(np.einsum("i,i,i->", weights, out, out)))
+    out *= 1 / unit
     return origin, unit
 
 

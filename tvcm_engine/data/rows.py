@@ -61,7 +61,8 @@ def small_groups(coding: Coding, covariates: Floats, starts: Indices) -> list[No
         return [Notice(code="few_subjects", message=message)]
     notices = []
     for position, variable in enumerate(coding.covariates):
-        values = covariates[coding.terms_of(position)]
+        terms = coding.terms_of(position)
+        values = covariates[terms[0] : terms[-1] + 1]
         groups = values == values.max(axis=1, keepdims=True)
         if variable.levels is None and not (groups | (values == values.min())).all():
             continue  # neither categorical nor an indicator

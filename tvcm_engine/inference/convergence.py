@@ -4,10 +4,14 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
 from scipy import fft
 from scipy.special import ndtri
 
-from tvcm_engine.numerics import Floats
+from tvcm_engine.numerics import Flags, Floats
+
+_FEW_LAGS = 24
 
 
 @dataclass(frozen=True)
@@ -49,9 +53,9 @@ def _normal_scores(draws: Floats) -> tuple[Floats, Floats]:
     ordered = draws.ravel()[order].reshape(quantities, size)
     table = _score_table(size)
     ranked = np.tile(table[::2], quantities)
-    rows, columns = np.nonzero(ordered[:, 1:] == ordered[:, :-1])
-    if len(rows):
-        tied = rows * size + columns  # equal to the next
+    equal = ordered.ravel()[1:] == ordered.ravel()[:-1]
+    equal[size - 1 :: size] = False
+    if len(tied := np.flatnonzero(equal)):  # each equal to the next
         first, last = tied[np.diff(tied, prepend=-2) > 1], tied[np.diff(tied, append=2 * ranked.size) > 1] + 1
         shared = table[first % size + last % size]
         ranked[tied], ranked[last] = np.repeat(shared, last - first), shared
@@ -62,30 +66,44 @@ def _normal_scores(draws: Floats) -> tuple[Floats, Floats]:
 
 def _r_hat(chains: Floats) -> Floats:
     count = chains.shape[2]
-    within = np.maximum(chains.var(axis=2, ddof=1).mean(axis=1), 1e-12)
-    ratio: Floats = np.sqrt((count - 1) / count + chains.mean(axis=2).var(axis=1, ddof=1) / within)
+    means = chains.mean(axis=2)  # Normal scores are near zero, so the one-pass variance is accurate.
+    within = np.maximum((np.vecdot(chains, chains) - count * means**2).mean(axis=1) / (count - 1), 1e-12)
+    ratio: Floats = np.sqrt((count - 1) / count + means.var(axis=1, ddof=1) / within)
     return ratio
 
 
-def _effective_size(chains: np.ndarray) -> Floats:
-    """Apply Geyer's initial monotone sequence to the pooled autocorrelations. Single precision is ample here."""
-    _, number, count = chains.shape
-    means = chains.mean(axis=2, dtype=np.float64)
-    length = fft.next_fast_len(2 * count, real=True)
-    spectrum = fft.rfft(chains - means[..., None].astype(np.float32), length)
-    autocovariance = fft.irfft((spectrum.real**2 + spectrum.imag**2).mean(axis=1), length)[:, :count] / count
-    pooled = autocovariance[:, 0] + means.var(axis=1, ddof=1)
+def _effective_size(chains: NDArray[np.float32]) -> Floats:
+    """Return each quantity's effective sample size. Single precision is ample here."""
+    quantities, number, count = chains.shape
+    means = chains.mean(axis=2)
+    # Zeros after each chain let one long product run over all of a quantity's chains.
+    padded = np.zeros((quantities, number, count + _FEW_LAGS), dtype=np.float32)
+    np.subtract(chains, means[..., None], out=padded[..., :count])
+    joined, between = padded.reshape(quantities, -1), means.var(axis=1, ddof=1, dtype=np.float64)
+    early = np.vecdot(
+        joined[:, None, : 1 - _FEW_LAGS], sliding_window_view(joined, joined.shape[1] + 1 - _FEW_LAGS, axis=1)
+    )
+    times, unfinished = _correlation_time(early / (number * count), between, count)
+    if unfinished.any():  # Only chains that mix slowly need every lag.
+        length = fft.next_fast_len(2 * count, real=True)
+        spectrum = fft.rfft(padded[unfinished], length)
+        every = fft.irfft((spectrum.real**2 + spectrum.imag**2).mean(axis=1), length)[:, : count - 1] / count
+        times[unfinished] = _correlation_time(every, between[unfinished], count)[0]
+    sizes: Floats = number * count / np.maximum(times, 1 / np.log10(number * count))
+    return sizes
+
+
+def _correlation_time(autocovariance: Floats, between: Floats, count: int) -> tuple[Floats, Flags]:
+    """Sum Geyer's initial monotone sequence, and say where it had not ended by the last lag given."""
+    pooled = autocovariance[:, 0] + between
     within = autocovariance[:, :1] * count / (count - 1)
-    pairs = (count - 1) // 2
+    pairs = autocovariance.shape[1] // 2
     correlation = 1 - (within - autocovariance[:, : 2 * pairs]) / np.maximum(pooled, 1e-30)[:, None]
     correlation[:, 0] = 1.0
     sums = correlation[:, ::2] + correlation[:, 1::2]
-    ended = sums <= 0
-    ended[:, -1] = True
-    stop, every = ended.argmax(axis=1), np.arange(len(sums))
+    unfinished = sums.min(axis=1) > 0
+    stop, every = np.where(unfinished, pairs - 1, (sums <= 0).argmax(axis=1)), np.arange(len(sums))
     kept = np.minimum.accumulate(sums, axis=1) * (np.arange(pairs) < stop[:, None])
     following = correlation[every, 2 * stop]
-    time = 2 * kept.sum(axis=1) - 1 + np.where(sums[every, stop] >= 0, following, np.maximum(following, 0))
-    total = number * count
-    sizes: Floats = np.where(pooled > 0, total / np.maximum(time, 1 / np.log10(total)), total)
-    return sizes
+    times = 2 * kept.sum(axis=1) - 1 + np.where(sums[every, stop] >= 0, following, np.maximum(following, 0))
+    return np.where(pooled > 0, times, 1.0), unfinished

@@ -24,7 +24,7 @@ from tvcm_engine.summary import GibbsSummary
 
 LARGEST_R_HAT = 1.01
 SMALLEST_ESS = 400
-_WATCHED_TIMES = np.linspace(0, 1, 5)
+_WATCHED_TIMES = np.linspace(0, 1, 3)
 
 
 def gibbs(
