@@ -77,6 +77,7 @@ def read_workbook(content: bytes, options: ReadOptions, limits: Limits) -> RawTa
         limits.check_unpacked(8 * sheet.height * sheet.width)
         numbers = workbook.load_sheet(name, header_row=None, skip_rows=0, dtypes="float").to_polars()
         cells = [_in_full(*pair) for pair in zip(sheet.to_polars(), numbers, strict=True)]
+        cells, doubtful = _without_grouping_points(workbook, name, cells, options)
     lines = count_rows(sheet.height)
     begin = options.header_row or max((options.first_row or 1) - 20, 1)
     near = lines.is_between(begin, begin + SAMPLE_ROWS) | (lines - (options.first_row or begin)).is_between(0, 100)
@@ -89,6 +90,12 @@ def read_workbook(content: bytes, options: ReadOptions, limits: Limits) -> RawTa
     body = lines.is_between(layout.first_row, options.last_row or sheet.height)
     reading = Reading(format="xlsx", sheet=name, sheets=workbook.sheet_names)
     raw, _ = grid_table([column.filter(body) for column in cells], lines.filter(body), layout, options, reading)
+    if doubtful:
+        message = (
+            "The sheet has decimal commas, and text cells whose point stands before three digits. That point was "
+            "read as a decimal mark. If it separates thousands, upload with `decimal` set to `comma`."
+        )
+        raw.warnings.append(Notice(code="decimal_assumed", message=message))
     if options.sheet is None and len(workbook.sheet_names) > 1:
         message = f"The workbook has {len(workbook.sheet_names)} sheets, and `{name}` was read. Choose with `sheet`."
         raw.warnings.append(Notice(code="sheet_assumed", message=message))
@@ -117,6 +124,27 @@ def _choose_sheet(workbook: fastexcel.ExcelReader, wanted: str | None) -> tuple[
         if len(names) == 1 or (sheet.visible == "visible" and min(sheet.height, sheet.width) > 1):
             break
     return name, sheet
+
+
+def _without_grouping_points(
+    workbook: fastexcel.ExcelReader, name: str, cells: list[pl.Series], options: ReadOptions
+) -> tuple[list[pl.Series], bool]:
+    """Read the text 1.200 as 1200 under `decimal=comma`, and say whether such text is in doubt without that word.
+
+    As a string it looks like the number 1.2, but only a true number can be loaded as a boolean.
+    """
+    commas = (column.str.contains("^[-+]?[0-9.]+,[0-9]+$").any() for column in cells)
+    if options.decimal == "point" or not (options.decimal or any(commas)):
+        return cells, False
+    numeric = workbook.load_sheet(name, header_row=None, skip_rows=0, dtypes="boolean").to_polars()
+    grouped = [
+        column.str.contains(r"^\s*[-+]?[1-9][0-9]{0,2}\.[0-9]{3}\s*$").fill_null(False) & flags.is_null()
+        for column, flags in zip(cells, numeric, strict=True)
+    ]
+    if options.decimal is None:
+        return cells, any(marks.any() for marks in grouped)
+    pairs = zip(cells, grouped, strict=True)
+    return [column.str.replace(".", "", literal=True).zip_with(marks, column) for column, marks in pairs], False
 
 
 def _in_full(text: pl.Series, numbers: pl.Series) -> pl.Series:

@@ -145,6 +145,13 @@ def test_workbook_cells_keep_their_values():
     assert cells(read(as_xlsx({"Data": rows_of(columns)}))) == expected
 
 
+def test_a_workbook_s_text_follows_the_decimal_mark_and_its_numbers_do_not():
+    content = as_xlsx({"Labs": [["id", "count"], [1, "1.200"], [2, 1.234], [3, "950,5"], [4, "1.234"]]})
+    assert cells(read(content, decimal="comma"))["count"] == [1200, 1.234, 950.5, 1234]
+    assert "decimal_assumed" in warnings(read(content))
+    assert "decimal_assumed" not in warnings(read(as_xlsx({"Labs": [["id", "count"], [1, 1.234], [2, "9,5"]]})))
+
+
 def test_parquet_types():
     moment = datetime(2024, 3, 4, 9, 30, tzinfo=UTC)
     frame = pl.DataFrame(
