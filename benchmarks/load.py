@@ -138,13 +138,17 @@ def run(runner, seconds, client_count):
 
     statuses = Counter(traffic.statuses)
     faults = sum(count for status, count in statuses.items() if status not in (200, 201, 202, 204, 429, 503))
-    lost = sum(fit["status"] != "succeeded" for fit in fits)
+    endings = Counter((fit.get("error") or {}).get("code", fit["status"]) for fit in fits)
+    # A fit that is killed three times rightly fails. Each interrupted attempt must be owed to a kill.
+    given_up = endings.pop("worker_lost", 0)
+    interrupted = given_up + sum(max(0, fit.get("attempts", 0) - 1) for fit in fits)
+    succeeded = endings.pop("succeeded", 0)
     twice = max(round(ended) - len(fits), sum(count > 1 for count in logged.values())) + len(traffic.doubled)
-    rerun = sum(fit.get("attempts", 0) > 1 for fit in fits)
     yield f"{runner}: requests", f"{statuses.total():,}, of which {statuses[429] + statuses[503]} put off", "", None
     yield "  500s and other faults", str(faults), "0", faults == 0
-    yield "  workers killed", f"{kills}, with {rerun} fits run again", "some of each", kills > 0 and rerun > 0
-    yield "  accepted fits that did not succeed", f"{lost} of {len(fits):,}", "0", lost == 0 < len(fits)
+    yield "  attempts interrupted", f"{interrupted}, by {kills} kills", "1 to the kills", 0 < interrupted <= kills
+    yield "  fits accepted", f"{len(fits):,}: {succeeded:,} succeeded, {given_up} killed three times", "", None
+    yield "  fits lost or failed otherwise", str(dict(endings) or 0), "0", not endings and succeeded > 0
     yield "  fits that ended twice", str(twice), "0", twice == 0
     yield "  curves unlike their seed's", str(len(traffic.wrong_answers)), "0", not traffic.wrong_answers
     quarter = len(memory) // 4

@@ -50,11 +50,15 @@ def overhead():
     for runner in RUNNERS:
         with deployment(runner) as launcher:
             client = launcher.server().client
-            body = upload(client, data)
-            pairs = [(timed(fit_over_http, client, body), timed(tvcm_engine.fit, data, **MODEL)) for _ in range(31)]
-        served, direct = map(statistics.median, zip(*pairs, strict=True))
-        figure = f"{served / direct:.2f}× ({served * 1e3:.0f} ms against {direct * 1e3:.0f} ms)"
-        yield f"100,000-row fit, {runner}", figure, "at most 2× the engine", served <= 2 * direct
+            rounds = []
+            for _ in range(15):
+                body = upload(client, data)  # its first fit also shapes and digests the columns
+                over_http = [timed(fit_over_http, client, body) for _ in range(2)]
+                rounds.append([*over_http, timed(tvcm_engine.fit, data, **MODEL)])
+        first, later, direct = map(statistics.median, zip(*rounds, strict=True))
+        for name, served in (("first", first), ("later", later)):
+            figure = f"{served / direct:.2f}× ({served * 1e3:.0f} ms against {direct * 1e3:.0f} ms)"
+            yield f"{name} 100,000-row fit, {runner}", figure, "at most 2× the engine", served <= 2 * direct
 
 
 def request_rate(url, paths, count=400, connections=4):
