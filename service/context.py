@@ -12,7 +12,7 @@ from service.cache import Cache, Readings
 from service.metrics import Metrics
 from service.problems import not_found, overloaded
 from service.settings import Settings
-from service.tables import Limits, Table
+from service.tables import Table
 from tvcm_store import Store
 from worker.pool import Pool
 from worker.sweeper import Runner
@@ -61,7 +61,7 @@ class Services:
 
     def __init__(self, settings: Settings, store: Store) -> None:
         self.settings, self.store = settings, store
-        self.limits = Limits(**settings.model_dump(include=set(Limits.model_fields), exclude_none=True))
+        self.limits = settings.for_tables
         self.cache, self.readings = Cache(settings.cache_bytes), Readings()
         self.metrics = Metrics()
         work, patience = settings.max_concurrent_work, settings.max_queue_seconds

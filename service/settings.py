@@ -3,12 +3,15 @@
 import os
 import re
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 from pydantic import BeforeValidator, Field, PositiveInt, field_validator
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
 from worker import JobSettings
+
+if TYPE_CHECKING:
+    from service.tables import Limits
 
 Seconds = Annotated[float, Field(gt=0, le=1e9)]
 LogLevel = Annotated[Literal["debug", "info", "warning", "error"], BeforeValidator(str.lower)]
@@ -72,3 +75,10 @@ class Settings(BaseSettings):
     def for_jobs(self) -> JobSettings:
         """The part that a process which runs fits needs."""
         return JobSettings(self.database, self.lease_seconds, self.time_limit_seconds, self.log_level)
+
+    @property
+    def for_tables(self) -> "Limits":
+        """The part that the readers need."""
+        from service.tables import Limits
+
+        return Limits(**self.model_dump(include=set(Limits.model_fields), exclude_none=True))

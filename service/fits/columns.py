@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import polars as pl
 
-from service.fits.request import FitRequest, Submission
+from service.fits.request import Model, Submission
 from service.tables import Limits, Shaped, Table, shape
 from worker import rows
 from worker.rows import Column
@@ -47,7 +47,7 @@ def used_columns(services: "Services", owner: str, submission: Submission) -> Us
     return used
 
 
-def shape_columns(table: Table, request: FitRequest, limits: Limits) -> UsedColumns:
+def shape_columns(table: Table, request: Model, limits: Limits) -> UsedColumns:
     """Shape a table as a request asks."""
     shaped = shape(table, request, request, limits)
     return UsedColumns(shaped, _digest(_plain(shaped.frame)))

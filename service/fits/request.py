@@ -22,7 +22,11 @@ _IN_PROCESS_BYTES = 2 * 2**20
 Cell = float | str | bool | None
 
 
-class FitRequest(Shaping, Specification):
+class Model(Shaping, Specification):
+    """A fit's request without its data."""
+
+
+class FitRequest(Model):
     """The data, how to shape them, and the model. Give either `data` or `dataset_id`."""
 
     # The table's reader checks the cells, many times faster and with rows in its messages.

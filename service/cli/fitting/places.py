@@ -11,14 +11,14 @@ from typing import Any
 import tvcm_client
 import tvcm_engine
 from service.cli.errors import CommandError
-from service.cli.fitting.request import Model
 from service.cli.setup import read_settings
-from service.fits.columns import _digest, _plain
+from service.fits.columns import shape_columns
+from service.fits.request import Model
 from service.reporting import plot, report
 from service.reporting.material import Material
 from service.reporting.queries import PlotQuery, ReportQuery
 from service.reporting.tidy import to_csv
-from service.tables import Limits, ReadOptions, read_table, shape
+from service.tables import ReadOptions, read_table
 from tvcm_engine import CurveQuery, Notice
 from tvcm_engine.answers import Curves, Tests
 from tvcm_engine.summary import Summary
@@ -53,16 +53,16 @@ def here(files: list[bytes], reading: ReadOptions, model: Model, progress: Progr
     """Fit in this process."""
     use_one_thread()
     settings = read_settings(argparse.Namespace())
-    limits = Limits(**settings.model_dump(include=set(Limits.model_fields), exclude_none=True))
+    limits = settings.for_tables
     table = read_table(files, reading, limits)
-    shaped = shape(table, model, model, limits)
+    used = shape_columns(table, model, limits)
+    shaped = used.shaped
     study = tvcm_engine.prepare(shaped.frame, model, row_numbers=shaped.row_numbers)
     fit = tvcm_engine.fit_study(study, progress)
     shaping = shaped.shaping.model_dump(mode="json", exclude_defaults=True)
     request = study.specification.model_dump(mode="json") | shaping
     warnings = list(dict.fromkeys([*shaped.warnings, *study.warnings, *fit.warnings]))
-    data_digest = _digest(_plain(shaped.frame))
-    material = Material(fit, request, warnings, data_digest, tvcm_engine.__version__, lambda: study)
+    material = Material(fit, request, warnings, used.digest, tvcm_engine.__version__, lambda: study)
     warnings = [*table.description.warnings, *warnings]
     yield Fitted(
         fit.summary, request, warnings, fit.tests, fit.coefficients, partial(plot, material), partial(report, material)

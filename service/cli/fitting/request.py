@@ -5,9 +5,9 @@ from pathlib import Path
 from typing import Any
 
 from service.cli.errors import CommandError
-from service.tables import Shaping
+from service.fits.request import Model
 from service.validation import parse_json, validate
-from tvcm_engine import InputError, Specification
+from tvcm_engine import InputError
 from tvcm_engine.specification import Basis, Gibbs, Variational
 
 Flags = Mapping[str, Any]
@@ -22,10 +22,6 @@ _SWITCHES = {
 }
 _ASSIGNMENTS = {"transform": "transform", "reference": "reference", "covariate_knots": "knots"}
 _FILTER_FORM = "--filter takes a column, a condition and its value, as in `--filter PARAMCD equals ALT`."
-
-
-class Model(Shaping, Specification):
-    """A fit's request without its data."""
 
 
 def picked(flags: Flags, names: Iterable[str]) -> dict[str, Any]:
