@@ -6,7 +6,7 @@ from tvcm_engine.errors import Notice
 from tvcm_engine.inference.jackknife import Jackknife
 from tvcm_engine.inference.posterior import deviance, residual_squares
 from tvcm_engine.inference.sample import Sample
-from tvcm_engine.model.estimation import Estimate
+from tvcm_engine.model.estimate import Estimate
 from tvcm_engine.numerics import Floats, row_products
 from tvcm_engine.summary import IntervalSummary, SmoothingSummary, Summary, TermSummary, VarianceComponents
 
@@ -44,6 +44,7 @@ def describe(
         family=specification.family,
         method=method,
         terms=_terms(estimate),
+        basis_adapted=estimate.adapted,
         parameters=estimate.design.size,
         effective_parameters=effective,
         sigma_squared=variance * square,
@@ -89,6 +90,7 @@ def _terms(estimate: Estimate) -> list[TermSummary]:
                 reference=reference,
                 center=center,
                 varying=varying,
+                time_range=list(study.term_ranges[position]),
                 knots=len(basis.knots) if varying else None,
                 degree=basis.degree if varying else None,
                 parameters=basis.size,

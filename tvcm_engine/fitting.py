@@ -15,7 +15,8 @@ from tvcm_engine.inference.jackknife import leave_subjects_out
 from tvcm_engine.inference.sample import Sample
 from tvcm_engine.inference.smoothing_bias import smoothing_bias
 from tvcm_engine.inference.variational import variational
-from tvcm_engine.model.estimation import Estimate, estimate_model
+from tvcm_engine.model.estimate import Estimate
+from tvcm_engine.model.estimation import estimate_model
 from tvcm_engine.model.identification import starting_model
 from tvcm_engine.numerics import SMALLEST_RESIDUAL, Floats, Progress, portion
 from tvcm_engine.specification import Bootstrap, Gibbs, Specification, Variational, Wls
@@ -62,10 +63,11 @@ def fit_study(study: Study, progress: Progress | None = None) -> Fit:
     variance = squares / max(study.rows - solution.effective_parameters.sum(), 1e-3)
     model_variance = estimate.criterion.variance or variance
     covariance = model_variance * solution.inverse
-    for_bands = np.zeros_like(covariance)
+    for_bands = for_derivatives = np.zeros_like(covariance)
     if jackknife:
-        pointwise, simultaneous = smoothing_bias(estimate, model_variance)
-        covariance, for_bands = jackknife.covariance(solution, model_variance) + pointwise, simultaneous - pointwise
+        bias = smoothing_bias(estimate, model_variance)
+        covariance = jackknife.covariance(solution, model_variance) + bias.pointwise
+        for_bands, for_derivatives = bias.bands - bias.pointwise, bias.derivatives - bias.pointwise
     report(estimated)
 
     sample = _simulate(estimate, model_variance, portion(report, estimated, 1.0))
@@ -93,6 +95,7 @@ def fit_study(study: Study, progress: Progress | None = None) -> Fit:
         coefficients=sample.centre if sample else solution.coefficients,
         covariance=covariance,
         band_covariance=covariance + for_bands,
+        derivative_covariance=covariance + for_derivatives,
         penalty=solution.penalty,
         rug=_rug(study),
         subject_root=root,

@@ -19,7 +19,17 @@ from tvcm_engine.specification import Specification
 from tvcm_engine.summary import Summary
 
 FORMAT_VERSION = 1
-_ARRAYS = ("coefficients", "covariance", "band_covariance", "penalty", "rug", "subject_root", "draws", "variance_draws")
+_ARRAYS = (
+    "coefficients",
+    "covariance",
+    "band_covariance",
+    "derivative_covariance",
+    "penalty",
+    "rug",
+    "subject_root",
+    "draws",
+    "variance_draws",
+)
 _BASIS_ARRAYS = ("knots", "transform", "penalty")
 
 
@@ -92,6 +102,7 @@ def _state(header: _Header, arrays: dict[str, Any]) -> State:
         coefficients=arrays["coefficients"],
         covariance=arrays["covariance"],
         band_covariance=arrays["band_covariance"],
+        derivative_covariance=arrays["derivative_covariance"],
         penalty=arrays["penalty"],
         rug=arrays["rug"],
         subject_root=arrays.get("subject_root"),

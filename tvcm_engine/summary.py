@@ -22,6 +22,9 @@ class TermSummary(Result):
     reference: str | None = None
     center: float | None = Field(None, description="The mean that was subtracted, where `center` was asked for.")
     varying: bool
+    time_range: list[float] = Field(
+        description="Where the data bear on it: for a level, while it and the reference are both seen."
+    )
     knots: int | None = Field(description="Null for a constant effect.")
     degree: int | None
     parameters: int
@@ -106,6 +109,9 @@ class Summary(Result):
     family: Family
     method: MethodName
     terms: list[TermSummary]
+    basis_adapted: bool = Field(
+        description="True if cubic B-splines with knots at the observed times replaced the basis."
+    )
     parameters: int
     effective_parameters: float
     sigma_squared: float = Field(description="The paper's σ², for weights that sum to 1.")

@@ -98,6 +98,8 @@ def _basis(summary: Summary, specification: Specification) -> str:
 
     degree, knots = spread({term.degree for term in varying}), spread({term.knots for term in varying})
     where = "equally spaced" if basis.placement == "equal" else "quantile"
+    if summary.basis_adapted:
+        return f"Each curve was a cubic spline on {knots} knots, placed at the observed times and in the gaps between."
     return (
         f"Each curve was built from {kind or basis.kernel.capitalize() + ' radial'} basis functions of degree "
         f"{degree} on {knots} {where} {'knot' if knots == '1' else 'knots'}."

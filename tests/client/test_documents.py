@@ -125,3 +125,15 @@ def test_every_request_on_the_page_of_questions_is_answered(client, example):
         method, path, body = re.fullmatch(r"(\w+) (\S+)\s*(.*)", request, re.DOTALL).groups()
         reply = client.request(method, path.replace("{id}", example["id"]), content=body or None)
         assert reply.status_code == 200, reply.text
+
+
+def test_the_notebook_example_runs(run):
+    ((language, code),) = blocks("engine.md")
+    printed = run(language, code)
+    assert "sign='negative'" in printed
+    assert "folds=5" in printed
+
+
+def test_the_readme_s_call_makes_a_fit(run):
+    (code,) = (line for line in (ROOT / "README.md").read_text().splitlines() if line.startswith("curl "))
+    assert json.loads(run("sh", code))["status"] == "succeeded"

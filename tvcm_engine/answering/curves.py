@@ -27,7 +27,6 @@ def contrast_curve(state: State, query: ContrastQuery) -> Contrast:
     """Evaluate and test the difference between two profiles."""
     profile = profile_difference(state, query.first, query.second)
     curves, shared = _evaluate(state, query, [profile])
-    shared["warnings"] += state.cautions
     return Contrast(contrast=curves[0], test=Tester(state, query.level).test(profile.name, [profile]), **shared)
 
 
@@ -87,7 +86,8 @@ def _evaluate(state: State, query: CurveQuery, profiles: list[Profile]) -> tuple
         _check_size(
             len(times.asked) * len(profiles) * len(state.draws), limits.MAX_SORTED_VALUES, "times × terms × draws"
         )
-    notices = list(times.notices)
+    notices = [*times.notices, *state.cautions]
+    state = state.for_derivatives if query.derivative else state
     window = _window(state, query, notices)
     tables = state.tables(times.unit, query.derivative)
     fine_tables = state.tables(state.fine_grid, query.derivative) if query.band == "simultaneous" else None

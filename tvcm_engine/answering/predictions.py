@@ -23,7 +23,7 @@ def predict(state: State, query: PredictionQuery) -> Predictions:
     given = query.data.keys() if isinstance(query.data, dict) else {name for row in query.data for name in row}
     exposure = [specification.exposure] if specification.exposure in given and specification.exposure else []
     columns, times, mean = _rows(state, query.data, exposure, "data", query.extrapolate)
-    notices = list(times.notices)
+    notices = [*times.notices, *state.cautions]
     if state.draws is not None and len(times.asked) * len(state.draws) > limits.MAX_SORTED_VALUES:
         message = f"Rows × draws is above the limit of {limits.MAX_SORTED_VALUES:,}. Ask for fewer rows at a time."
         raise refusal("query_too_large", message, field="data")

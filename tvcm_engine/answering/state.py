@@ -1,6 +1,6 @@
 """All that a finished fit needs to answer questions. It holds no row of data and no subject's id."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,7 +13,18 @@ from tvcm_engine.numerics import Floats
 from tvcm_engine.specification import Specification
 from tvcm_engine.summary import Summary
 
-_CAUTIONS = ("few_subjects", "single_subject_support", "near_separation", "not_converged", "unstable_between_times")
+# Every other warning tells of how the data were read or the basis was chosen, and casts no doubt on the answers.
+_CAUTIONS = (
+    "basis_too_coarse",
+    "few_subjects",
+    "near_separation",
+    "not_converged",
+    "outlying_time",
+    "partial_follow_up",
+    "single_subject_support",
+    "strong_prior",
+    "unstable_between_times",
+)
 
 
 @dataclass(frozen=True)
@@ -39,6 +50,7 @@ class State:
     coefficients: Floats  # (p,)
     covariance: Floats  # (p, p)
     band_covariance: Floats  # of the errors that a simultaneous band is calibrated to hold
+    derivative_covariance: Floats
     penalty: Floats  # (p,)
     rug: Floats
     subject_root: Floats | None  # L, with D = LLᵀ
@@ -61,8 +73,15 @@ class State:
 
     @cached_property
     def cautions(self) -> list[Notice]:
-        """The fit's warnings that bear on any test."""
+        """The fit's warnings that bear on every answer."""
         return [notice for notice in self.warnings if notice.code in _CAUTIONS]
+
+    @cached_property
+    def for_derivatives(self) -> "State":
+        """The fit as derivatives see it. The draws lack their allowance for smoothing, so limits then come from t."""
+        if "smoothing_bias" not in self.summary.intervals.adjustments:
+            return self
+        return replace(self, covariance=self.derivative_covariance, draws=None)
 
     @cached_property
     def term_profiles(self) -> list[Profile]:

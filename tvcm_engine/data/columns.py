@@ -26,6 +26,15 @@ def label(value: Any) -> str:
     return str(value)
 
 
+def find_level(value: Any, levels: list[str]) -> str | None:
+    """Return the level that a user means: as written, or else without its spaces, as a number or as a truth value."""
+    written = label(value)
+    bare = written.strip()
+    spellings = [written, bare, label(float(bare)) if _NUMBER.fullmatch(bare) else bare]
+    spellings.append({"true": "1", "false": "0"}.get(bare.casefold(), bare))
+    return next((spelling for spelling in spellings if spelling in levels), None)
+
+
 @dataclass(frozen=True)
 class Column:
     """Numbers, with NaN for missing; or positions in the sorted `labels`, with -1 for missing."""

@@ -8,8 +8,9 @@ import numpy as np
 
 from tvcm_engine import limits
 from tvcm_engine.data.columns import Column, read_columns
-from tvcm_engine.data.rows import row_weights, small_groups, usable_rows
+from tvcm_engine.data.rows import row_weights, usable_rows
 from tvcm_engine.data.study import Coding, Study, Term
+from tvcm_engine.data.support import assess_support
 from tvcm_engine.data.variables import Variable, covariate_variable, log_exposure, response_variable
 from tvcm_engine.errors import InputError, Notice, Problem, refusal
 from tvcm_engine.numerics import Floats, Indices, factorize
@@ -84,9 +85,10 @@ def prepare(data: Any, specification: Specification, *, row_numbers: Any = None)
     )
     distinct_times, time_index = _tabulate(time)
     starts = np.concatenate([[0], np.cumsum(counts)])
+    support = assess_support(specification, coding, covariates, time, distinct_times, weights, starts)
     return Study(
         specification=specification,
-        warnings=(*notices, *small_groups(coding, covariates, starts)),
+        warnings=(*notices, *support.notices),
         coding=coding,
         dropped_rows=total - len(subject),
         subject_ids=subject_ids,
@@ -99,6 +101,7 @@ def prepare(data: Any, specification: Specification, *, row_numbers: Any = None)
         response=response[1],
         offset=offset,
         weights=weights,
+        term_ranges=support.term_ranges,
     )
 
 

@@ -1,15 +1,11 @@
-"""Which rows a model can use, their weights, and whether they come from enough subjects."""
+"""Which rows a model can use, and their weights."""
 
 import numpy as np
 
 from tvcm_engine.data.columns import Column
-from tvcm_engine.data.study import Coding
 from tvcm_engine.errors import InputError, Notice, refusal
 from tvcm_engine.numerics import Floats, Indices
 from tvcm_engine.specification import Specification
-
-FEW_SUBJECTS = 20
-FEW_SUBJECTS_IN_GROUP = 5
 
 
 def usable_rows(columns: dict[str, Column], specification: Specification, notices: list[Notice]) -> dict[str, Column]:
@@ -51,26 +47,3 @@ def row_weights(specification: Specification, columns: dict[str, Column], counts
     if specification.weights == "subject":
         return np.repeat(1 / (len(counts) * counts), counts)
     return np.full(counts.sum(), 1 / counts.sum())
-
-
-def small_groups(coding: Coding, covariates: Floats, starts: Indices) -> list[Notice]:
-    """Warn of few subjects, in all or at some level of a covariate."""
-    subjects = len(starts) - 1
-    if subjects < FEW_SUBJECTS:
-        message = f"There are only {subjects} subjects. With fewer than {FEW_SUBJECTS}, intervals and tests are rough."
-        return [Notice(code="few_subjects", message=message)]
-    notices = []
-    for position, variable in enumerate(coding.covariates):
-        terms = coding.terms_of(position)
-        values = covariates[terms[0] : terms[-1] + 1]
-        groups = values == values.max(axis=1, keepdims=True)
-        if variable.levels is None and not (groups | (values == values.min())).all():
-            continue  # neither categorical nor an indicator
-        sizes = np.logical_or.reduceat(np.vstack([groups, ~groups.any(axis=0)]), starts[:-1], axis=1).sum(axis=1)
-        if sizes.min() < FEW_SUBJECTS_IN_GROUP:
-            message = (
-                f"A level of {variable.column!r} is seen in only {sizes.min()} of the subjects, so intervals and "
-                "tests that involve it may be too narrow."
-            )
-            notices.append(Notice(code="few_subjects", message=message))
-    return notices

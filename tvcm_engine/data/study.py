@@ -78,6 +78,7 @@ class Study:
     response: Floats  # (N,), standardised if Gaussian
     offset: Floats | None  # (N,), log exposure
     weights: Floats  # (N,), summing to 1
+    term_ranges: list[tuple[float, float]]  # the times between which the data bear on each term
 
     @property
     def rows(self) -> int:

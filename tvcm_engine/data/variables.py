@@ -4,7 +4,7 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict
 
 from tvcm_engine import limits
-from tvcm_engine.data.columns import Column, label
+from tvcm_engine.data.columns import Column, find_level, label
 from tvcm_engine.errors import Notice
 from tvcm_engine.numerics import Floats
 from tvcm_engine.specification import Covariate, Family, Response, Transform
@@ -36,8 +36,8 @@ class Variable(BaseModel):
             values = _transformed(column, self.transform)
             return (values if self.center is None else values - self.center)[None]
         distinct, positions = column.levels()
-        known = {level: position for position, level in enumerate(self.levels)}
-        codes = np.array([known.get(label(value), -1) for value in distinct])[positions]
+        known: dict[str | None, int] = {level: position for position, level in enumerate(self.levels)}
+        codes = np.array([known.get(find_level(value, self.levels), -1) for value in distinct])[positions]
         if (codes < 0).any():
             raise column.refuse(
                 "unknown_level",
@@ -71,8 +71,8 @@ def covariate_variable(column: Column, options: Covariate, notices: list[Notice]
     if len({"".join(level.split()).casefold() for level in levels}) < len(levels):
         message = f"Column {column.name!r} has levels that differ only in case or spacing; they are fitted apart."
         notices.append(Notice(code="similar_levels", message=message))
-    reference = levels[0] if options.reference is None else label(options.reference)
-    if reference not in levels:
+    reference = levels[0] if options.reference is None else find_level(options.reference, levels)
+    if reference is None:
         raise column.refuse(
             "unknown_level", "does not have the `reference` level in the rows used. Check its spelling and case."
         )
@@ -108,9 +108,9 @@ def _binary(column: Column, options: Response, notices: list[Notice]) -> Variabl
         )
     levels = sorted(map(label, distinct), key=str.casefold) if column.labels else [label(one) for one in distinct]
     if options.event is not None:
-        if label(options.event) not in levels:
+        if (event := find_level(options.event, levels)) is None:
             raise column.refuse("unknown_level", "does not have the `event` label. Check its spelling and case.")
-        levels.sort(key=lambda level: level == label(options.event))
+        levels.sort(key=lambda level: level == event)
     elif [level.casefold() for level in levels] not in _PLAIN_OUTCOMES:
         message = f"The later of the two labels of {column.name!r} is the event. Set the response's `event` to choose."
         notices.append(Notice(code="event_assumed", message=message))

@@ -7,7 +7,7 @@ from scipy.linalg import lapack
 
 from tvcm_engine.inference.penalty_prior import PenaltyProposal, log_evidence
 from tvcm_engine.inference.posterior import PRIOR_SHAPE, Conjugate, Prior, deviance, residual_squares
-from tvcm_engine.model.estimation import Estimate
+from tvcm_engine.model.estimate import Estimate
 from tvcm_engine.model.subject_effects import Marginal, SubjectProducts
 from tvcm_engine.numerics import (
     BATCH_VALUES,

@@ -17,7 +17,7 @@ from tvcm_engine.inference.posterior import (
     unpenalised_prior,
 )
 from tvcm_engine.inference.sample import Sample
-from tvcm_engine.model.estimation import Estimate
+from tvcm_engine.model.estimate import Estimate
 from tvcm_engine.numerics import Floats, Progress, portion
 from tvcm_engine.specification import Gibbs
 from tvcm_engine.summary import GibbsSummary

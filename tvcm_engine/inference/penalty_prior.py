@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tvcm_engine.model.estimation import Estimate
+from tvcm_engine.model.estimate import Estimate
 from tvcm_engine.model.reml import solve
 from tvcm_engine.numerics import Floats
 

@@ -11,7 +11,7 @@ import numpy as np
 from tvcm_engine.data.study import Study
 from tvcm_engine.model.basis import CurveBasis
 from tvcm_engine.model.design import blocks_of
-from tvcm_engine.model.estimation import Estimate
+from tvcm_engine.model.estimate import Estimate
 from tvcm_engine.numerics import Floats, bordered_cholesky, invert_lower, row_products
 
 PRIOR_SHAPE = 2.0

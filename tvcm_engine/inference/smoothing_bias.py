@@ -1,9 +1,11 @@
 """The allowance that robust intervals make for the bias that a penalty brings."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from tvcm_engine.inference.penalty_prior import median_log_penalties
-from tvcm_engine.model.estimation import Estimate
+from tvcm_engine.model.estimate import Estimate
 from tvcm_engine.model.reml import solve
 from tvcm_engine.numerics import Floats
 
@@ -12,15 +14,26 @@ from tvcm_engine.numerics import Floats
 _BAND_SHARE = 0.5
 
 
-def smoothing_bias(estimate: Estimate, variance: float) -> tuple[Floats, Floats]:
-    """Return the bias's covariance for pointwise intervals, σ²A⁻¹PA⁻¹, and for simultaneous bands.
+@dataclass(frozen=True)
+class Allowances:
+    """What to add to the jackknife's covariance."""
 
-    When REML settles on a straight line the first is zero, although the data may not rule out a bend. Bands
-    therefore add what the posterior variance, σ²A⁻¹, gains if λ is lowered to its posterior median.
+    pointwise: Floats
+    bands: Floats
+    derivatives: Floats
+
+
+def smoothing_bias(estimate: Estimate, variance: float) -> Allowances:
+    """Return the bias's covariance, which for pointwise intervals is σ²A⁻¹PA⁻¹.
+
+    When REML settles on a straight line that is zero, although the data may not rule out a bend. A bend barely shows
+    at one time, but decides a band or a derivative. They therefore add what the posterior variance, σ²A⁻¹, gains if
+    λ is lowered to its posterior median.
     """
     solution, penalties = estimate.solution, estimate.criterion.penalties
     pointwise = variance * (solution.inverse * solution.penalty) @ solution.inverse
     if not penalties.terms:
-        return pointwise, pointwise
+        return Allowances(pointwise, pointwise, pointwise)
     rougher = solve(solution.products, penalties, np.minimum(solution.log_penalties, median_log_penalties(estimate)))
-    return pointwise, _BAND_SHARE * pointwise + variance * (rougher.inverse - solution.inverse)
+    unseen = variance * (rougher.inverse - solution.inverse)
+    return Allowances(pointwise, _BAND_SHARE * pointwise + unseen, pointwise + unseen)

@@ -114,8 +114,17 @@ def _raw_basis(shape: Shape, degree: int, knots: Floats, bandwidth: float) -> Cu
 
 
 @lru_cache(maxsize=256)
-def make_basis(shape: Shape, degree: int, knots: tuple[float, ...] = (), bandwidth: float = 1.0) -> CurveBasis:
-    """Build the conditioned basis that spans the same curves as the raw one."""
+def make_basis(
+    shape: Shape,
+    degree: int,
+    knots: tuple[float, ...] = (),
+    bandwidth: float = 1.0,
+    focus: tuple[float, float] | None = None,
+) -> CurveBasis:
+    """Build the conditioned basis that spans the same curves as the raw one.
+
+    A `focus` (u₀, c) weights the penalty by (|u − u₀| + c)³, as smoothing on the logarithm of time from u₀ would.
+    """
     raw = _raw_basis(shape, degree, np.array(knots, dtype=np.float64), bandwidth)
     nodes, weights = raw.quadrature()
     root = np.sqrt(weights)[:, None]
@@ -141,11 +150,14 @@ def make_basis(shape: Shape, degree: int, knots: tuple[float, ...] = (), bandwid
     rest -= free @ ((functions @ free).T @ (functions @ rest))  # division by small sizes magnified the leftovers
     penalty = np.zeros(free.shape[1] + count)
     if count:
-        _, roughness, rotation = np.linalg.svd(_roughness_root(raw, nodes, root) @ rest, full_matrices=False)
+        stiffness = 1.0 if focus is None else (np.abs(nodes[:, None] - focus[0]) + focus[1]) ** 1.5
+        _, roughness, rotation = np.linalg.svd(
+            _roughness_root(raw, nodes, root * stiffness) @ rest, full_matrices=False
+        )
         rest = rest @ rotation[::-1].T
         # The sign of a singular vector is arbitrary; fixing it keeps seeded draws the same across machines.
         rest *= np.where(raw.values(np.array([0.0371]))[0] @ rest < 0, -1.0, 1.0)
-        penalty[free.shape[1] :] = np.maximum(roughness[::-1] ** 2, 1e-3)
+        penalty[free.shape[1] :] = np.maximum(roughness[::-1] ** 2, 1e-9)
     return CurveBasis(shape, degree, raw.knots, bandwidth, np.hstack([free, rest]), penalty)
 
 

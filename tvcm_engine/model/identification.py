@@ -176,12 +176,16 @@ def _check_size(study: Study, maker: BasisMaker) -> None:
     if (draws := _kept_draws(study)) is not None and draws < 2 * sum(sizes):
         message = f"{draws:,} draws cannot describe {sum(sizes):,} parameters. Ask for at least twice that many draws."
         raise refusal("too_few_draws", message, field="method.draws")
-    if specification.correlation != "independent" and study.rows < study.subjects + 2:
-        raise refusal(
-            "no_repeated_measurements",
-            "Subject effects need subjects with several rows. Check `subject`, or set `correlation` to independent.",
-            field="correlation",
-        )
+    if specification.correlation != "independent":
+        firsts = study.starts[:-1]
+        spread = np.maximum.reduceat(study.response, firsts) - np.minimum.reduceat(study.response, firsts)
+        if study.rows < study.subjects + 2 or spread.max() < 1e-9:
+            raise refusal(
+                "no_repeated_measurements",
+                "Subject effects need subjects with several rows, whose responses differ. Check `subject` and "
+                "`response`, or set `correlation` to independent.",
+                field="correlation",
+            )
 
 
 def _check_lines(study: Study, bases: list[CurveBasis], products: Floats) -> None:

@@ -114,6 +114,11 @@ class Criterion:
         prior = self.penalties.ranks @ solution.log_penalties
         return float(self._misfit(solution.objective) + solution.log_determinant - prior) / 2
 
+    def comparable_score(self, solution: Solution) -> float:
+        """Return the score with the constant that differs from one basis to another."""
+        weights = self.penalties.matrix
+        return self.score(solution) - float(np.log(weights[weights > 0]).sum()) / 2
+
     def profile(self, solution: Solution, row: int, grid: Floats) -> Floats:
         """Return the score, up to a constant, as one ρ runs over a grid and the others stay.
 

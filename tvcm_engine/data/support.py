@@ -1,0 +1,100 @@
+"""Where the data are too thin for the intervals to mean what they say."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tvcm_engine.data.study import Coding
+from tvcm_engine.errors import Notice
+from tvcm_engine.numerics import Flags, Floats, Indices
+from tvcm_engine.specification import Specification
+
+FEW_SUBJECTS = 20
+FEW_SUBJECTS_IN_GROUP = 8
+_UNSEEN_SHARE = 0.15  # of the time range, at either end
+
+
+@dataclass(frozen=True)
+class Support:
+    """The times between which the data bear on each term, and the warnings."""
+
+    term_ranges: list[tuple[float, float]]
+    notices: list[Notice]
+
+
+def assess_support(
+    specification: Specification,
+    coding: Coding,
+    covariates: Floats,
+    time: Floats,
+    distinct_times: Floats,
+    weights: Floats,
+    starts: Indices,
+) -> Support:
+    """Look at the study as a whole, then at each level of its categorical and two-valued covariates."""
+    overall = _few_subjects(specification, weights, starts)
+    notices = overall + _outlying_time(coding, time, distinct_times)
+    ranges = [(coding.first_time, coding.last_time)] * len(coding.terms)
+    for position, (variable, options) in enumerate(
+        zip(coding.covariates, specification.covariate_options, strict=True)
+    ):
+        terms = coding.terms_of(position)
+        groups = _groups(covariates[terms[0] : terms[-1] + 1])
+        if groups is None:
+            continue
+        smallest = np.logical_or.reduceat(groups, starts[:-1], axis=1).sum(axis=1).min()
+        if smallest < FEW_SUBJECTS_IN_GROUP and not overall:
+            message = (
+                f"A level of {variable.column!r} is seen in only {smallest} of the subjects, so intervals and tests "
+                "that involve it may be too narrow."
+            )
+            notices.append(Notice(code="few_subjects", message=message))
+        if not options.varying:
+            continue
+        firsts, lasts = np.array([(times.min(), times.max()) for times in map(time.compress, groups)]).T
+        for term, first, last in zip(terms, firsts, lasts, strict=False):
+            # A level that never overlaps the reference has no range at all, which one time stands for.
+            ranges[term] = (float(max(first, firsts[-1])), float(max(min(last, lasts[-1]), first, firsts[-1])))
+        if max(firsts.max() - coding.first_time, coding.last_time - lasts.min()) > _UNSEEN_SHARE * coding.duration:
+            message = (
+                f"A level of {variable.column!r} is seen in only part of the time range. Beyond a term's own "
+                "`time_range` its curve is an extrapolation, whose intervals and tests cannot be trusted."
+            )
+            notices.append(Notice(code="partial_follow_up", message=message))
+    return Support(ranges, notices)
+
+
+def _groups(values: Floats) -> Flags | None:
+    """Return the rows (levels, N) of each level, the reference last; or None if the terms are no indicators."""
+    groups = values == values.max(axis=1, keepdims=True)
+    if len(values) == 1 and not (groups | (values == values.min())).all():
+        return None
+    return np.vstack([groups, ~groups.any(axis=0)])
+
+
+def _few_subjects(specification: Specification, weights: Floats, starts: Indices) -> list[Notice]:
+    subjects = len(starts) - 1
+    if subjects < FEW_SUBJECTS:
+        count = f"There are only {subjects} subjects"
+    elif specification.weights == "subject":
+        return []
+    else:
+        effective = 1 / np.sum(np.add.reduceat(weights, starts[:-1]) ** 2)  # Kish's
+        if effective >= min(FEW_SUBJECTS, subjects / 2) and effective >= min(2 * FEW_SUBJECTS, subjects / 4):
+            return []
+        count = f"The weights are so uneven that the {subjects:,} subjects count as about {effective:.0f}"
+    return [Notice(code="few_subjects", message=f"{count}. With so few, intervals and tests are rough.")]
+
+
+def _outlying_time(coding: Coding, time: Floats, distinct_times: Floats) -> list[Notice]:
+    gaps = np.diff(distinct_times)
+    if gaps.max() < coding.duration / 2:
+        return []
+    before = int(np.sum(time <= distinct_times[gaps.argmax()]))
+    if (apart := min(before, len(time) - before)) > max(1, len(time) // 100):
+        return []
+    message = (
+        f"Over half the time range is one gap, with only {apart:,} of the rows beyond it. Check `time_range` for a "
+        "mistyped time, or filter those rows out."
+    )
+    return [Notice(code="outlying_time", message=message)]
