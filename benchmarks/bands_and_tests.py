@@ -44,7 +44,7 @@ def main() -> int:
     parser.add_argument("--data-sets", type=int, default=1000)
     parser.add_argument("--method", default="wls")
     parser.add_argument("--draws", type=int, help="fewer than the default, and for gibbs in one chain, to save time")
-    parser.add_argument("--designs", nargs="+", default=list(designs))
+    parser.add_argument("--designs", nargs="+", choices=list(designs), default=list(DESIGNS))
     parser.add_argument("--subjects", nargs="+", type=int, default=[25, 50, 100])
     arguments = parser.parse_args()
     method = {"name": arguments.method} | ({"draws": arguments.draws} if arguments.draws else {})

@@ -32,7 +32,7 @@ def simulate(family: str, seed: int, subjects: int = 100) -> Simulation:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data-sets", type=int, default=500)
+    parser.add_argument("--data-sets", type=int, default=300)
     count = parser.parse_args().data_sets
     table = Table("family", "method", "pointwise coverage, % by term", "band covers, % by term")
     for family, exposure in (("binomial", None), ("poisson", "days")):
