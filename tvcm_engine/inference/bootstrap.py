@@ -11,7 +11,7 @@ from tvcm_engine.numerics import BATCH_VALUES, Floats, Progress, batches, row_pr
 from tvcm_engine.summary import BootstrapSummary
 
 _HELD_VALUES = 2**22  # of summed blocks at once
-_GROUP_VALUES = 2**19  # of subjects' blocks at once
+_GROUP_VALUES = 2**17  # of subjects' blocks at once
 _JITTER = 1e-12  # lets a batch be factorised although some of its replicates are singular
 _SINGULAR = 1e-8  # a pivot, where the full data's is 1
 

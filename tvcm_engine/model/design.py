@@ -10,7 +10,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from tvcm_engine.data.study import Study
-from tvcm_engine.numerics import BATCH_VALUES, Floats, Indices, batches, row_products
+from tvcm_engine.numerics import BATCH_VALUES, Flags, Floats, Indices, batches, row_products
 
 _LEVERAGE_GRID = 4096
 
@@ -61,12 +61,8 @@ class Design:
         products = np.zeros((size + 1, size + 1))
         if index is None:
             for rows in batches(self.study.rows, max(BATCH_VALUES // size, 1024)):
-                root = np.sqrt(self.weights[rows])
-                chunk = np.empty((size + 1, len(root)))
-                for block, values, covariate in zip(self.blocks, self._at_rows(rows), self.covariates, strict=True):
-                    np.multiply(values.T, covariate[rows] * root, out=chunk[block])
-                chunk[size] = self.response[rows] * root
-                products += chunk @ chunk.T
+                chunk = self._weighted_rows(rows)
+                products += chunk.T @ chunk
             return products
 
         # Rows at one time share their basis values, so block (r, s) is Σₜ (Σ w xᵣ xₛ) Bᵣ(t) Bₛ(t)ᵀ.
@@ -153,19 +149,20 @@ class Design:
         first, stop = self.study.starts[subject : subject + 2]
         products = np.zeros((self.size + 1, self.size + 1))
         for part in batches(stop - first, longest):
-            rows = self._weighted_rows(first + np.arange(part.start, part.stop), 1.0)
+            rows = self._weighted_rows(slice(first + part.start, first + part.stop))
             products += rows.T @ rows
         sizes, directions = np.linalg.eigh(products)
         root: Floats = (directions * np.sqrt(np.maximum(sizes, 0.0))).T
         return root
 
-    def _weighted_rows(self, rows: Indices, present: np.ndarray | float) -> Floats:
+    def _weighted_rows(self, rows: slice | Indices, present: Flags | float = 1.0) -> Floats:
+        """Return (rows, p + 1) of √W [Z y], laid out by column so that NumPy's inner loops are long."""
         root = np.sqrt(self.weights[rows]) * present
-        result = np.empty((len(rows), self.size + 1))
+        result = np.empty((self.size + 1, len(root)))
         for block, values, covariate in zip(self.blocks, self._at_rows(rows), self.covariates, strict=True):
-            np.multiply(values, (covariate[rows] * root)[:, None], out=result[:, block])
-        result[:, -1] = self.response[rows] * root
-        return result
+            np.multiply(values, covariate[rows] * root, out=result[block])
+        np.multiply(self.response[rows], root, out=result[-1])
+        return result.T
 
     def _table(self, basis: Functions) -> Floats:
         if basis not in self._tables:
@@ -173,13 +170,13 @@ class Design:
         return self._tables[basis]
 
     def _at_rows(self, rows: slice | Indices) -> list[Floats]:
-        """Return each term's (rows, size) basis values, evaluating a shared basis once."""
+        """Return each term's (size, rows) basis values, evaluating a shared basis once."""
         study = self.study
         if study.time_index is None:
             times = study.coding.unit_time(study.time[rows])
-            values = {basis: basis.values(times) for basis in set(self.bases)}
+            values = {basis: basis.values(times).T for basis in set(self.bases)}
         else:
-            values = {basis: self._table(basis).take(study.time_index[rows], axis=0) for basis in set(self.bases)}
+            values = {basis: self._table(basis).T.take(study.time_index[rows], axis=1) for basis in set(self.bases)}
         return [values[basis] for basis in self.bases]
 
     def _chunks(self) -> Iterator[tuple[slice, list[Floats], Indices]]:
