@@ -53,7 +53,7 @@ def best(work: Callable[[], object]) -> float:
 
 
 def seconds(value: float) -> str:
-    return f"{value * 1000:.3g} ms" if value < 0.9995 else f"{value:.3g} s"
+    return f"{value * 1000:.3g} ms" if value < 0.9995 else f"{value:,.{2 if value < 10 else 0}f} s"
 
 
 def study_of(rows: int, continuous: bool = False) -> Simulation:

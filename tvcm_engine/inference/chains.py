@@ -1,6 +1,6 @@
 """One Markov chain for each kind of model. No step touches a row of data."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import lapack
@@ -28,7 +28,7 @@ class Chain:
     coefficients: Floats  # (iterations, p)
     variances: Floats
     log_penalties: Floats  # (iterations, penalised terms)
-    deviances: Floats
+    deviances: Floats | None = None  # with subject effects only: otherwise they follow from α and σ²
     subject_covariances: Floats | None = None  # (iterations, k, k), of D
 
 
@@ -51,7 +51,9 @@ def two_block_chain(
         carried[span:] = carried[span:] * carried[:-span]
         span *= 2
     normals *= np.sqrt(variances)[:, None]
-    return _finished(estimate, posterior.mean + normals @ posterior.whitener, variances, np.empty((count, 0)))
+    coefficients = normals @ posterior.whitener
+    coefficients += posterior.mean
+    return Chain(coefficients, variances, np.empty((count, 0)))
 
 
 def penalised_chain(
@@ -89,12 +91,7 @@ def penalised_chain(
         noise = random.standard_normal((len(chosen), size)) * np.sqrt(variances[part])[:, None]
         coefficients[part] = solve_transposed(factors[:, :-1, :-1], factors[:, -1, :-1] + noise)
         progress(part.stop / count)
-    return _finished(estimate, coefficients, variances, proposals[states])
-
-
-def _finished(estimate: Estimate, coefficients: Floats, variances: Floats, log_penalties: Floats) -> Chain:
-    squares = residual_squares(estimate.solution.products, coefficients)
-    return Chain(coefficients, variances, log_penalties, deviance(estimate, squares, variances))
+    return Chain(coefficients, variances, proposals[states])
 
 
 def subject_effects_chain(
@@ -113,8 +110,8 @@ def subject_effects_chain(
     proposals, weights = (
         (np.empty((count, 0)), np.empty(0)) if isinstance(smoothing, Prior) else smoothing.draw(count, random)
     )
-    chain = Chain(np.empty((count, size)), np.empty(count), proposals.copy(), np.empty(count))
-    covariances = np.empty((count, effects, effects))
+    chain = Chain(np.empty((count, size)), np.empty(count), proposals.copy())
+    deviances, covariances = np.empty(count), np.empty((count, effects, effects))
     # Each element of L is N(0, s²) a priori, where σs is about the response's own standard deviation.
     root_precision = min(rows * prior_scale, 1.0)
     root = estimate.variance_fit.marginal.root * np.exp(0.3 * random.standard_normal())
@@ -140,11 +137,11 @@ def subject_effects_chain(
             variance,
             proposals[state],
         )
-        chain.deviances[step] = deviance(estimate, squares, variance, marginal.log_determinant)
+        deviances[step] = deviance(estimate, squares, variance, marginal.log_determinant)
         covariances[step] = root @ root.T
         root = _next_root(subjects, marginal, np.append(-coefficients, 1.0) / np.sqrt(variance), root_precision, random)
         progress((step + 1) / count)
-    return Chain(chain.coefficients, chain.variances, chain.log_penalties, chain.deviances, covariances)
+    return replace(chain, deviances=deviances, subject_covariances=covariances)
 
 
 def _next_root(

@@ -52,6 +52,9 @@ def gibbs(
         root = np.linalg.cholesky(covariances.mean(axis=0))
         marginal = estimate.variance_fit.subjects.marginal(root)
         products, log_spread = marginal.products, marginal.log_determinant
+        deviances = kept("deviances")
+    else:
+        deviances = deviance(estimate, residual_squares(products, coefficients), variances)
     mean = coefficients.mean(axis=0)
     at_mean = deviance(estimate, residual_squares(products, mean), float(variances.mean()), log_spread)
 
@@ -65,7 +68,7 @@ def gibbs(
         ess_bulk=bulk,
         ess_tail=tail,
         converged=converged,
-        **information_criterion(float(kept("deviances").mean()), float(at_mean)),
+        **information_criterion(float(deviances.mean()), float(at_mean)),
     )
     message = (
         f"The chains have not converged: R̂ is {r_hat:.3f} (at most {LARGEST_R_HAT} is wanted) and the smallest "

@@ -12,7 +12,7 @@ from tvcm_engine.model.basis import CurveBasis
 from tvcm_engine.model.design import Design
 from tvcm_engine.model.reml import Solution
 from tvcm_engine.model.subject_effects import decorrelated_rows
-from tvcm_engine.numerics import Floats, Indices, row_products
+from tvcm_engine.numerics import BATCH_VALUES, Floats, Indices, batches, row_products
 
 EXACT_SUBJECTS = 2500
 # The first-order form understates a subject's shift by at most the sum of that subject's leverages.
@@ -64,8 +64,9 @@ def leave_subjects_out(regression: Regression) -> Jackknife:
     design, solution = regression.design, regression.solution
     count, size = design.study.subjects, design.size
     if count > EXACT_SUBJECTS and regression.effects is None:
-        scores, squares = design.residual_scores(solution.coefficients)
-        shifts = scores @ -solution.whitener.T
+        shifts, squares = design.residual_scores(solution.coefficients)
+        for part in batches(count, BATCH_VALUES // size):  # in place, as this is the fit's largest array
+            shifts[part] = shifts[part] @ -solution.whitener.T
         predicted = squares + 2 * row_products(shifts, shifts)
         exact = np.flatnonzero(design.leverages(solution.inverse) > NEGLIGIBLE_LEVERAGE)
     else:

@@ -81,11 +81,16 @@ class Conjugate:
             return cls(
                 solution.coefficients, solution.whitener, solution.objective, len(penalty), np.log(penalty).sum()
             )
+        study, size = estimate.design.study, estimate.design.size
+        if not study.specification.uses_ridge:  # The prior is centred on α̂, with 1/N of its information.
+            whitener = solution.whitener / np.sqrt(1 + 1 / study.rows)
+            log_determinant = solution.log_determinant - size * np.log(study.rows)
+            return cls(solution.coefficients, whitener, solution.objective, size, log_determinant)
         prior = unpenalised_prior(estimate)
         factor = prior.added_to(solution.products)
         whitener = invert_lower(factor[:-1, :-1])
         log_determinant = 2 * np.log(np.abs(np.linalg.qr(prior.root).R.diagonal())).sum()
-        return cls(factor[-1, :-1] @ whitener, whitener, factor[-1, -1] ** 2, len(whitener), log_determinant)
+        return cls(factor[-1, :-1] @ whitener, whitener, factor[-1, -1] ** 2, size, log_determinant)
 
 
 def residual_squares(products: Floats, coefficients: Floats) -> Floats:

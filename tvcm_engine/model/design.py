@@ -38,14 +38,18 @@ class Design:
     covariates: Sequence[Floats]
     response: Floats
     weights: Floats
-    _tables: dict[Functions, Floats] = field(default_factory=dict, repr=False)
+    # Neither cache is an argument, so that `replace` starts both afresh.
+    _tables: dict[Functions, Floats] = field(default_factory=dict, init=False, repr=False)
+    _sums: dict[tuple[int, int], Floats] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def of(cls, study: Study, bases: Sequence[Functions]) -> "Design":
         return cls(study, bases, list(study.covariates), study.response, study.weights)
 
     def with_bases(self, bases: Sequence[Functions]) -> "Design":
-        return replace(self, bases=bases, _tables={})
+        changed = replace(self, bases=bases)
+        changed._sums.update(self._sums)
+        return changed
 
     @cached_property
     def blocks(self) -> list[slice]:
@@ -67,15 +71,24 @@ class Design:
 
         # Rows at one time share their basis values, so block (r, s) is Σₜ (Σ w xᵣ xₛ) Bᵣ(t) Bₛ(t)ᵀ.
         tables = [*map(self._table, self.bases), np.ones((len(self.study.distinct_times), 1))]
-        blocks, columns = [*self.blocks, slice(size, size + 1)], [*self.covariates, self.response]
-        scratch = np.empty(len(index))
-        for first, block in enumerate(blocks):
-            weighted = self.weights * columns[first]
-            for second in range(first + 1):
-                sums = np.bincount(index, np.multiply(weighted, columns[second], out=scratch))
-                part = (tables[first].T * sums) @ tables[second]
-                products[block, blocks[second]], products[blocks[second], block] = part, part.T
+        blocks = [*self.blocks, slice(size, size + 1)]
+        for (first, second), sums in self._sums_by_time(index).items():
+            part = (tables[first].T * sums) @ tables[second]
+            products[blocks[first], blocks[second]], products[blocks[second], blocks[first]] = part, part.T
         return products
+
+    def _sums_by_time(self, index: Indices) -> dict[tuple[int, int], Floats]:
+        """Return Σ w xᵣ xₛ at each distinct time, for s ≤ r and with y as the last x. They serve every basis."""
+        columns, times = [*self.covariates, self.response], len(self.study.distinct_times)
+        if self._sums:
+            return self._sums
+        for rows in batches(len(index), BATCH_VALUES // 4):
+            for first, column in enumerate(columns):
+                weighted = self.weights[rows] * column[rows]
+                for second in range(first + 1):
+                    sums = np.bincount(index[rows], weighted * columns[second][rows], times)
+                    self._sums[first, second] = self._sums.get((first, second), 0.0) + sums
+        return self._sums
 
     def predict(self, coefficients: Floats) -> Floats:
         """Return Zα."""

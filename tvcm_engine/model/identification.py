@@ -87,10 +87,10 @@ class Start:
     notices: list[Notice]
 
 
-def is_identified(gram: Floats) -> bool:
+def is_identified(gram: Floats, margin: float = _SINGULAR) -> bool:
     """Tell whether ZᵀWZ is far enough from singular to be solved."""
     try:
-        np.linalg.cholesky(gram - _SINGULAR * gram.diagonal().max() * np.eye(len(gram)))
+        np.linalg.cholesky(gram - margin * gram.diagonal().max() * np.eye(len(gram)))
     except np.linalg.LinAlgError:
         return False
     return True
@@ -111,6 +111,8 @@ def starting_model(study: Study) -> Start:
         bases = maker.bases(counts)
         design = Design.of(study, bases)
         products = design.cross_products()
+        if design.size < study.rows and is_identified(products[:-1, :-1], margin=1e-8):
+            break  # the usual case, in which no closer check could fail
         _check_lines(study, bases, products)
         if smoothing == "reml" or (design.size < study.rows and is_identified(products[:-1, :-1])):
             break

@@ -16,6 +16,7 @@ from tvcm_engine.model.reml import Criterion, Solution
 from tvcm_engine.numerics import Floats, Indices, Progress, descent_step, inverse_cholesky
 
 _MAX_STEPS = 200
+_SETTLED = 1e-6  # of log likelihood: the last step is then about a thousandth of a standard error
 
 
 def subject_basis(study: Study) -> CurveBasis:
@@ -102,32 +103,45 @@ def fit_variance(subjects: SubjectProducts, criterion: Criterion, progress: Prog
     """Minimise the REML score over D, choosing λ afresh at each D."""
     size = subjects.basis.size
 
+    def smoothed(marginal: Marginal, start: Floats | None) -> VarianceFit:
+        solution = criterion.minimise(marginal.products, start)
+        return VarianceFit(subjects, marginal, solution, criterion.score(solution) + marginal.log_determinant / 2)
+
     def evaluate(root: Floats, start: Floats | None) -> VarianceFit:
         # Columns along D's axes, largest first, keep the triangular steps regular when D is singular.
         axes, lengths, _ = np.linalg.svd(root)
         marginal = subjects.marginal(axes * np.minimum(lengths, 1e5))
-        solution = criterion.minimise(marginal.products, start)
-        return VarianceFit(subjects, marginal, solution, criterion.score(solution) + marginal.log_determinant / 2)
+        return smoothed(marginal, start)
 
-    current = evaluate(np.linalg.cholesky(0.7 + 0.3 * np.eye(size)), None)
+    independent = criterion.minimise(subjects.total)
+    start = np.linalg.cholesky(_variance_ratio(subjects, independent) * (0.7 + 0.3 * np.eye(size)))
+    current = evaluate(start, independent.log_penalties)
     for count in range(_MAX_STEPS):
         progress(count / (count + 10))
         step, gain = _newton_step(current, criterion)
         trial = current
         for _ in range(30 if gain > 1e-11 else 0):
             trial = evaluate(current.marginal.root + step, current.solution.log_penalties)
-            # A tiny gain is below the score's rounding error, and such a step is safe to trust.
-            if trial.score < current.score or gain < 1e-8:
+            # So small a step is safe to trust, and its gain can be below the score's rounding error.
+            if trial.score < current.score or gain < _SETTLED:
                 break
             step, gain = step / 2, gain / 2
         current = trial
-        if gain < 1e-8:
+        if gain < _SETTLED:
             # λ was followed from where it started; at the final D another of its minima may be the lower.
-            afresh = evaluate(current.marginal.root, None) if criterion.penalties.terms else current
+            afresh = smoothed(current.marginal, None)
             if afresh.score > current.score - 1e-4:
                 return replace(current, converged=True)
             current = afresh
     return current
+
+
+def _variance_ratio(subjects: SubjectProducts, independent: Solution) -> float:
+    """Guess a random intercept's D from the residuals' correlation. The functions of U sum to 1 at every time."""
+    sums = subjects.cross.sum(axis=1) @ np.append(-independent.coefficients, 1.0)
+    counts = subjects.own.sum(axis=(1, 2))
+    correlation = (sums @ sums / independent.objective - 1) * counts.sum() / (counts @ (counts - 1))
+    return float(1 / (1 - np.clip(correlation, 0.05, 0.95)) - 1)
 
 
 def _derivatives(current: VarianceFit, criterion: Criterion) -> tuple[Floats, Floats]:
@@ -138,17 +152,17 @@ def _derivatives(current: VarianceFit, criterion: Criterion) -> tuple[Floats, Fl
     gains = (marginal.whiteners.reshape(-1, size) @ marginal.root.T).reshape(count, size, size)
     remaining = np.eye(size) - (gains @ subjects.own).mT @ gains  # UᵢᵀVᵢ⁻¹ = remaining @ Uᵢᵀ
     own = remaining @ subjects.own
-    cross = (remaining @ subjects.cross).reshape(count * size, -1)
-    residuals = (cross @ np.append(-solution.coefficients, 1.0)).reshape(count, size) / np.sqrt(variance)
-    whitened = (cross[:, :-1] @ solution.whitener.T).reshape(count, size, -1)
-    spread = residuals.T @ residuals
-    gradient = (own.sum(axis=0) - (whitened @ whitened.mT).sum(axis=0) - spread) / 2
+    cross = np.empty((size, count, subjects.cross.shape[2]))  # by effect, so that sums over subjects are one product
+    np.matmul(remaining, subjects.cross, out=cross.transpose(1, 0, 2))
+    residuals = (cross @ np.append(-solution.coefficients, 1.0)).T / np.sqrt(variance)
+    whitened = cross[..., :-1] @ solution.whitener.T
+    spread, flat = residuals.T @ residuals, whitened.reshape(size, -1)
+    gradient = (own.sum(axis=0) - np.vecdot(flat[:, None], flat) - spread) / 2
 
     # ½ eᵀV⁻¹ V̇ P V̇ V⁻¹e / σ², less the part that profiling σ² absorbs.
     pairs = (residuals[:, :, None] * residuals[:, None, :]).reshape(count, -1)
     information = (own.reshape(count, -1).T @ pairs).reshape((size,) * 4).transpose(0, 2, 1, 3).reshape(size**2, -1)
-    through_fixed = (residuals.T @ whitened.reshape(count, -1)).reshape(size, size, -1).transpose(1, 0, 2)
-    through_fixed = through_fixed.reshape(size**2, -1)
+    through_fixed = (residuals.T @ whitened).reshape(size**2, -1)
     information = information - through_fixed @ through_fixed.T - np.outer(spread, spread) / criterion.freedom
     return (gradient + gradient.T) / 2, information / 2
 
@@ -173,7 +187,7 @@ def _newton_step(current: VarianceFit, criterion: Criterion) -> tuple[Floats, fl
     gain = float(-slope @ step) / 2
     change = np.tensordot(step, moves, axes=1)
 
-    if gain < 1e-8 and pulls[0] < 0 and lengths[-1] < 1e-3:
+    if gain < _SETTLED and pulls[0] < 0 and lengths[-1] < 1e-3:
         # A column of zeros has no slope even where growing it would help, so try that directly.
         growth = np.outer(directions[:, 0], directions[:, 0]).ravel()
         amount = -pulls[0] / max(growth @ information @ growth, 1e-12)
