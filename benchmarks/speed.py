@@ -38,6 +38,7 @@ TARGETS = {
     "fit": {1500: 3, 100_000: 3, 1_000_000: 3},
     "bootstrap": {1500: 40, 100_000: 400, 1_000_000: 400},
     "gibbs": {},
+    "subject_curve": {100: 3, 1000: 50},
     "chain": {1500: 50, 100_000: 500},
 }
 
@@ -72,7 +73,7 @@ def bare_chain(study: tvcm.Study) -> None:
     two_block_chain(estimate, Conjugate.of(estimate), variance, 2500, np.random.default_rng(1))
 
 
-def against_peers(sizes: list[int]) -> int:
+def against_peers(sizes: list[int], subjects: list[int]) -> int:
     table = Table("work", "rows", "times", "tvcm", "peer", "peer's time", "ratio", "must reach")
 
     def compare(work: str, rows: int, times: str, ours: float, peer: str, theirs: float, target: int | None) -> None:
@@ -82,20 +83,29 @@ def against_peers(sizes: list[int]) -> int:
     for rows in sizes:
         for times in ("31", "continuous"):
             study = study_of(rows, times == "continuous")
-            peers = run_r("peers.R", study.data, list(WORK))
-            ours = {task: best(partial(fit, study, **options)) for task, (_, _, options) in WORK.items()}
+            ours = {task: partial(fit, study, **options) for task, (_, _, options) in WORK.items()}
+            ours["chain"] = partial(bare_chain, tvcm.prepare(study.data, fit(study, **FOUR_KNOTS).specification))
+            ours, peers = in_turns(study, ours, list(WORK))
             for task, (work, peer, _) in WORK.items():
                 compare(work, rows, times, ours[task], peer, peers[task], TARGETS[task].get(rows))
-            prepared = tvcm.prepare(study.data, fit(study, **FOUR_KNOTS).specification)
-            chain = best(partial(bare_chain, prepared))
-            compare("bare Gibbs chain", rows, times, chain, "`MCMCregress`", peers["gibbs"], TARGETS["chain"].get(rows))
+            target = TARGETS["chain"].get(rows)
+            compare("bare Gibbs chain", rows, times, ours["chain"], "`MCMCregress`", peers["gibbs"], target)
             compare("default fit", rows, times, ours["fit"], "pyGAM", best(partial(pygam_fit, study)), None)
-    for subjects, target in ((100, 3), (1000, 50)):
-        study = scenario_2(subjects, seed=1)
-        theirs = run_r("peers.R", study.data, ["subject_curve"])["subject_curve"]
-        ours = best(partial(fit, study, correlation="subject_curve"))
-        compare(f"`subject_curve`, {subjects:,} subjects", len(study.data["y"]), "31", ours, "`bam`", theirs, target)
+    for count in subjects:
+        study, task = scenario_2(count, seed=1), "subject_curve"
+        ours, peers = in_turns(study, {task: partial(fit, study, correlation=task)}, [task])
+        work, rows = f"`{task}`, {count:,} subjects", len(study.data["y"])
+        compare(work, rows, "31", ours[task], "`bam`", peers[task], TARGETS[task].get(count))
     return table.missed
+
+
+def in_turns(study: Simulation, ours: dict[str, Callable[[], object]], tasks: list[str]) -> list[dict[str, float]]:
+    """Return our best times and R's. Short work is timed in three turns, as a slow spell can outlast one side's."""
+    turns = [
+        ({name: best(work) for name, work in ours.items()}, run_r("peers.R", study.data, tasks))
+        for _ in range(3 if len(study.data["y"]) < 5000 else 1)
+    ]
+    return [{name: min(turn[name] for turn in side) for name in side[0]} for side in zip(*turns, strict=True)]
 
 
 def footprint(rows: int, continuous: bool) -> tuple[float, int, int]:
@@ -145,9 +155,10 @@ def own_targets() -> int:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", nargs="+", type=int, default=[1500, 100_000, 1_000_000])
+    parser.add_argument("--subjects", nargs="+", type=int, default=[100, 1000])
     parser.add_argument("--parts", nargs="+", choices=["growth", "own", "peers"], default=["growth", "own", "peers"])
     arguments = parser.parse_args()
-    parts = {"growth": growth, "own": own_targets, "peers": partial(against_peers, arguments.rows)}
+    parts = {"growth": growth, "own": own_targets, "peers": partial(against_peers, arguments.rows, arguments.subjects)}
     return sum(parts[name]() for name in arguments.parts)
 
 
