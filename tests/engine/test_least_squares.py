@@ -10,6 +10,7 @@ from scipy import stats
 
 from tests.engine.dense import Model, codes, fit, rows_of, table
 from tvcm_engine import limits
+from tvcm_engine.model import design
 from tvcm_engine.simulation import scenario_2, visit_schedule
 
 TIMES = np.array([0, 30, 1.5, 11, 17.25])
@@ -55,6 +56,13 @@ def test_every_basis_and_weighting(basis, weights):
     likelihood = stats.norm.logpdf(model.y, model.z @ model.solve(), np.sqrt(squares / model.rows / model.w)).sum()
     assert summary.aic == pytest.approx(-2 * likelihood + 2 * (model.size + 1))
     assert summary.bic == pytest.approx(-2 * likelihood + np.log(model.rows) * (model.size + 1))
+
+
+def test_sums_by_time_give_the_same_fit_when_too_large_to_keep(monkeypatch):
+    data = visit_schedule(seed=2).data  # its crowded times make the fit try several bases
+    kept = fit(data, covariates=["x"]).coefficients()
+    monkeypatch.setattr(design, "_KEPT_SUMS", 0)
+    assert fit(data, covariates=["x"]).coefficients() == kept
 
 
 def test_own_knots_and_constant_effects():

@@ -13,6 +13,7 @@ from tvcm_engine.data.study import Study
 from tvcm_engine.numerics import BATCH_VALUES, Flags, Floats, Indices, batches, row_products
 
 _LEVERAGE_GRID = 4096
+_KEPT_SUMS = 2**22
 
 
 class Functions(Protocol):
@@ -72,23 +73,32 @@ class Design:
         # Rows at one time share their basis values, so block (r, s) is Σₜ (Σ w xᵣ xₛ) Bᵣ(t) Bₛ(t)ᵀ.
         tables = [*map(self._table, self.bases), np.ones((len(self.study.distinct_times), 1))]
         blocks = [*self.blocks, slice(size, size + 1)]
-        for (first, second), sums in self._sums_by_time(index).items():
+        for (first, second), sums in self._sums_by_time(index):
             part = (tables[first].T * sums) @ tables[second]
             products[blocks[first], blocks[second]], products[blocks[second], blocks[first]] = part, part.T
         return products
 
-    def _sums_by_time(self, index: Indices) -> dict[tuple[int, int], Floats]:
-        """Return Σ w xᵣ xₛ at each distinct time, for s ≤ r and with y as the last x. They serve every basis."""
-        columns, times = [*self.covariates, self.response], len(self.study.distinct_times)
+    def _sums_by_time(self, index: Indices) -> Iterator[tuple[tuple[int, int], Floats]]:
+        """Yield Σ w xᵣ xₛ at each distinct time, for s ≤ r and with y as the last x.
+
+        They serve every basis, so they are kept, unless many terms at many times would make them large.
+        """
         if self._sums:
-            return self._sums
-        for rows in batches(len(index), BATCH_VALUES // 4):
-            for first, column in enumerate(columns):
+            yield from self._sums.items()
+            return
+        columns, times = [*self.covariates, self.response], len(self.study.distinct_times)
+        kept: dict[tuple[int, int], Floats] = {}
+        for first, column in enumerate(columns):
+            sums = np.zeros((first + 1, times))
+            for rows in batches(len(index), BATCH_VALUES // 4):
                 weighted = self.weights[rows] * column[rows]
                 for second in range(first + 1):
-                    sums = np.bincount(index[rows], weighted * columns[second][rows], times)
-                    self._sums[first, second] = self._sums.get((first, second), 0.0) + sums
-        return self._sums
+                    sums[second] += np.bincount(index[rows], weighted * columns[second][rows], times)
+            pairs = {(first, second): values for second, values in enumerate(sums)}
+            if len(columns) ** 2 * times <= _KEPT_SUMS:
+                kept |= pairs
+            yield from pairs.items()
+        self._sums.update(kept)
 
     def predict(self, coefficients: Floats) -> Floats:
         """Return Zα."""
