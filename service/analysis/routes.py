@@ -1,9 +1,11 @@
 """Curves, tests, contrasts, predictions, diagnostics and draws, as JSON or CSV."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Coroutine
 from typing import Any
 
+import orjson
 from fastapi import APIRouter, Request, Response
+from fastapi.routing import APIRoute
 
 from service import problems
 from service.analysis.negotiation import CSV, JSON, negotiate
@@ -16,7 +18,19 @@ from service.validation import Model
 from tvcm_engine import ContrastQuery, CurveQuery, DiagnosticsQuery, GridQuery, PredictionQuery, answers, specification
 from tvcm_engine.queries import Level
 
-router = APIRouter(prefix="/v1/fits/{fit_id}", tags=["questions"])
+
+class _PlainRoute(APIRoute):
+    """Passes the request and its path's text straight on. Solving dependencies would add a fifth to a quick query."""
+
+    def get_route_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
+        async def handle(request: Request) -> Response:
+            response: Response = await self.endpoint(request, **request.path_params)
+            return response
+
+        return handle
+
+
+router = APIRouter(prefix="/v1/fits/{fit_id}", tags=["questions"], route_class=_PlainRoute)
 
 _LARGEST_KEPT_BYTES = 2**20
 # Up to these sizes curves take about a millisecond, which is not worth a turn among the heavy work.
@@ -61,7 +75,8 @@ async def _answer(
 
         def render() -> bytes:
             answer = ask(finished, query)
-            return to_csv(answer) if media_type == CSV else answer.model_dump_json().encode()
+            # Answers are plain fields, which orjson writes twice as fast as Pydantic does.
+            return to_csv(answer) if media_type == CSV else orjson.dumps(answer, default=vars)
 
         content = render() if media_type == JSON and _is_quick(finished, query) else await services.heavy(render)
         if keep and len(content) <= _LARGEST_KEPT_BYTES:

@@ -214,3 +214,34 @@ def test_sampling_the_penalty_invents_no_change_in_a_constant_effect():
         fitted = fit(data, covariates=["x"], method={"name": "gibbs", "draws": 200, "chains": 1, "burn_in": 20})
         rejected += fitted.tests()["x"].constant.p_value < 0.05
     assert rejected <= stats.binom.ppf(0.999, 40, 0.05)
+
+
+@pytest.mark.parametrize("method", ["wls", "variational"])
+def test_many_terms_of_mixed_bases_keep_their_own_curves(method):
+    random = np.random.default_rng(5)
+    data, knots = scenario_2(150, seed=2).data, [3, *[3] * 24, None, 1, 1, None, 3]
+    names = [f"c{number}" for number in range(1, len(knots))]
+    data |= {name: random.normal(2, 1 + number, len(data["y"])) for number, name in enumerate(names)}
+    covariates = [
+        {"column": name, **({"varying": False} if count is None else {"knots": count})}
+        for name, count in zip(names, knots[1:], strict=True)
+    ]
+    fitted = fit(
+        data, covariates=covariates, basis={"knots": 3}, smoothing="none", intervals="classical", method=method
+    )
+    curves = fitted.coefficients(times=TIMES, window=[5, 20], band="simultaneous")
+    assert [curve.name for curve in curves.coefficients] == ["intercept", *names]
+    if method == "wls":
+        model = Model(data, names, knots, centred=True)
+        alpha = model.solve()
+        covariance = model.inverse() * model.squares(alpha) / (model.rows - model.size)
+        estimate, se = model.curves(TIMES, alpha, covariance)
+        assert_allclose(table(curves, "estimate"), estimate, atol=1e-7)
+        assert_allclose(table(curves, "se"), se, rtol=1e-6)
+    else:
+        draws = np.array([curve.values for curve in fitted.draws(times=TIMES).coefficients])
+        assert_allclose(table(fitted.coefficients(times=TIMES), "lower"), np.quantile(draws, 0.025, axis=1), atol=1e-9)
+    for name in names:  # A contrast is evaluated alone.
+        alone = fitted.contrast(first={name: 1}, second={name: 0}, times=TIMES, window=[5, 20], band="simultaneous")
+        assert_allclose(curves[name].upper, alone.contrast.upper, atol=1e-9)
+        assert curves[name].average.upper == pytest.approx(alone.contrast.average.upper)

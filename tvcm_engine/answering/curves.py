@@ -6,27 +6,28 @@ from typing import Any
 import numpy as np
 
 from tvcm_engine import limits
+from tvcm_engine.answering.combinations import Profile, stacked
 from tvcm_engine.answering.linear import Linear
 from tvcm_engine.answering.new_rows import profile_difference
 from tvcm_engine.answering.significance import Tester, band_multiplier
-from tvcm_engine.answering.state import Profile, State
+from tvcm_engine.answering.state import State
 from tvcm_engine.answering.times import Times, listed
 from tvcm_engine.answers import Average, Contrast, Curve, CurveDraws, Curves, Draws
 from tvcm_engine.errors import Notice, refusal
-from tvcm_engine.numerics import Flags, Floats
+from tvcm_engine.numerics import Floats
 from tvcm_engine.queries import ContrastQuery, CurveQuery, GridQuery
 
 
 def coefficient_curves(state: State, query: CurveQuery) -> Curves:
     """Evaluate every coefficient."""
-    curves, shared = _evaluate(state, query, state.term_profiles)
+    curves, shared = _evaluate(state, query, None)
     return Curves(coefficients=curves, **shared)
 
 
 def contrast_curve(state: State, query: ContrastQuery) -> Contrast:
     """Evaluate and test the difference between two profiles."""
     profile = profile_difference(state, query.first, query.second)
-    curves, shared = _evaluate(state, query, [profile])
+    curves, shared = _evaluate(state, query, profile)
     return Contrast(contrast=curves[0], test=Tester(state, query.level).test(profile.name, [profile]), **shared)
 
 
@@ -37,9 +38,10 @@ def curve_draws(state: State, query: GridQuery) -> Draws:
     times, count = Times.of_grid(state, query, default_points=11), len(state.draws)
     _check_size(len(times.asked) * len(state.bases) * count, limits.MAX_ANSWER_VALUES, "times × terms × draws")
     tables = state.tables(times.unit)
+    values = (curve for stack in state.term_combinations for curve in Linear.of(state, stack, tables).draws())
     curves = [
-        CurveDraws(name=profile.name, values=listed(Linear.of(state, profile, tables).draws().T, times.answered))
-        for profile in state.term_profiles
+        CurveDraws(name=profile.name, values=listed(curve.T, times.answered))
+        for profile, curve in zip(state.term_profiles, values, strict=True)
     ]
     chains = state.summary.gibbs.chains if state.summary.gibbs else 1
     return Draws(
@@ -75,12 +77,13 @@ def _window(state: State, query: CurveQuery, notices: list[Notice]) -> _Window |
     return _Window(query.window, state.averages(start, stop, query.derivative), bool(ends.answered.all()))
 
 
-def _evaluate(state: State, query: CurveQuery, profiles: list[Profile]) -> tuple[list[Curve], dict[str, Any]]:
+def _evaluate(state: State, query: CurveQuery, contrast: Profile | None) -> tuple[list[Curve], dict[str, Any]]:
+    """Evaluate a contrast, or else every coefficient."""
     if query.scale == "ratio" and state.specification.family == "gaussian":
         raise refusal(
             "conflicting_options", "Ratios belong to binomial and poisson fits. Remove `scale`.", field="scale"
         )
-    times = Times.of_grid(state, query, default_points=101)
+    times, profiles = Times.of_grid(state, query, default_points=101), [contrast] if contrast else state.term_profiles
     _check_size(len(times.asked) * len(profiles), limits.MAX_CURVE_VALUES, "times × terms")
     if state.draws is not None:
         _check_size(
@@ -92,32 +95,34 @@ def _evaluate(state: State, query: CurveQuery, profiles: list[Profile]) -> tuple
     tables = state.tables(times.unit, query.derivative)
     fine_tables = state.tables(state.fine_grid, query.derivative) if query.band == "simultaneous" else None
 
-    def figures(linear: Linear, multiplier: float | None, answered: Flags) -> dict[str, Any]:
-        estimate, se = linear.estimate, linear.se
-        if multiplier is None:
-            lower, upper = linear.interval(query.level)
-        else:
-            lower, upper = estimate - multiplier * se, estimate + multiplier * se
-        if query.scale == "ratio":
-            with np.errstate(over="ignore"):
-                estimate, se, lower, upper = np.exp(estimate), np.exp(estimate) * se, np.exp(lower), np.exp(upper)
-        return dict(
-            zip(
-                ("estimate", "se", "lower", "upper"),
-                listed(np.array([estimate, se, lower, upper]), answered),
-                strict=True,
-            )
-        )
-
-    curves = []
-    for profile in profiles:
-        average = None
+    curves: list[Curve] = []
+    for stack in map(state.combine, stacked(profiles, state.bases)) if contrast else state.term_combinations:
+        members = profiles[len(curves) : len(curves) + len(stack.mean)]
+        averages: list[Average | None] = [None] * len(members)
         if window:
-            averaged = Linear.of(state, profile, window.tables, with_offset=not query.derivative)
-            shown = {name: values[0] for name, values in figures(averaged, None, np.array([window.answered])).items()}
-            average = Average(start=window.ends[0], stop=window.ends[1], **shown)
-        multiplier = band_multiplier(state, profile, fine_tables, query.level) if fine_tables else None
-        curve = Linear.of(state, profile, tables, with_offset=not query.derivative)
-        curves.append(Curve(name=profile.name, average=average, **figures(curve, multiplier, times.answered)))
+            averaged = Linear.of(state, stack, window.tables, with_offset=not query.derivative)
+            figures = listed(_figures(averaged, None, query)[..., 0], window.answered)
+            averages = [Average(start=window.ends[0], stop=window.ends[1], **_named(one)) for one in figures]
+        multiples = None
+        if fine_tables:
+            multiples = np.array([[band_multiplier(state, one, fine_tables, query.level)] for one in members])
+        linear = Linear.of(state, stack, tables, with_offset=not query.derivative)
+        figures = listed(_figures(linear, multiples, query), times.answered)
+        for profile, average, own in zip(members, averages, figures, strict=True):
+            curves.append(Curve(name=profile.name, average=average, **_named(own)))
     options = {"level": query.level, "band": query.band, "derivative": query.derivative, "scale": query.scale}
     return curves, {"times": times.asked.tolist(), "warnings": notices, **options}
+
+
+def _figures(linear: Linear, multiples: Floats | None, query: CurveQuery) -> Floats:
+    """Return (curves, 4, times): the estimate, se and limits, which are pointwise unless given as multiples of se."""
+    estimate, se = linear.estimate, linear.se
+    lower, upper = linear.interval(query.level) if multiples is None else linear.within(multiples)
+    if query.scale == "ratio":
+        with np.errstate(over="ignore"):
+            estimate, se, lower, upper = np.exp(estimate), np.exp(estimate) * se, np.exp(lower), np.exp(upper)
+    return np.concatenate([estimate, se, lower, upper], axis=1).reshape(len(estimate), 4, -1)
+
+
+def _named(figures: list[Any]) -> dict[str, Any]:
+    return dict(zip(("estimate", "se", "lower", "upper"), figures, strict=True))

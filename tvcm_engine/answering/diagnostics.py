@@ -153,8 +153,8 @@ def _influence(state: State, design: Design) -> list[InfluentialSubject]:
     tables = state.tables(np.linspace(0, 1, 41))
     largest = np.empty((study.subjects, len(state.bases)))
     for term, profile in enumerate(state.term_profiles):
-        curve = Linear.of(state, profile, tables)
-        moves = regression.solution.whitener[:, curve.columns] @ (curve.matrix.T / np.maximum(curve.se, 1e-300))
+        curve = Linear.of(state, state.combine(profile), tables)
+        moves = regression.solution.whitener @ (curve.weights().T / np.maximum(curve.se, 1e-300))
         for part in batches(study.subjects, BATCH_VALUES // 41):
             largest[part, term] = np.abs(shifts[part] @ moves).max(axis=1)
     return [

@@ -1,84 +1,84 @@
 """Estimates and intervals of linear functions of the coefficients, which is what every answer is."""
 
-from dataclasses import dataclass
-from functools import cached_property
+from functools import lru_cache
 
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
-from tvcm_engine.answering.state import Profile, State
-from tvcm_engine.numerics import BATCH_VALUES, Flags, Floats, Indices, batches, row_products
+from tvcm_engine.answering.combinations import Combination
+from tvcm_engine.answering.state import State
+from tvcm_engine.numerics import BATCH_VALUES, Flags, Floats, batches, row_products
 
 
-@dataclass(frozen=True)
 class Linear:
-    """The values offset + matrix @ α[columns]."""
+    """The values offset + matrix @ γ, with their `estimate` and `se`. A stack of γ adds a first axis to each."""
 
-    state: State
-    matrix: Floats
-    columns: Indices
-    offset: Floats | float = 0.0
+    def __init__(self, state: State, matrix: Floats, combination: Combination, offset: Floats | float) -> None:
+        self.state, self.matrix, self._combination, self._offset = state, matrix, combination, offset
+        size = float(np.abs(matrix).max()) or 1.0
+        # Squares are taken at unit size, lest they overflow.
+        self._unit, self._scale = matrix / size, combination.scale * size
+        self.estimate: Floats = offset + self._scale * (combination.mean @ self._unit.T)
+        variances = row_products(self._unit @ combination.covariance, self._unit)
+        self.se: Floats = self._scale * np.sqrt(np.maximum(variances, 0.0))
 
     @classmethod
-    def of(cls, state: State, profile: Profile, tables: list[Floats], *, with_offset: bool = True) -> "Linear":
-        """Evaluate a profile on tables of basis values. A derivative or a difference has no offset."""
-        multipliers = np.atleast_2d(profile.multipliers)
-        used = np.nonzero(multipliers.any(axis=0))[0].tolist() or [0]
-        matrix = np.concatenate([tables[term] * multipliers[:, term, None] for term in used], axis=1)
-        columns = np.concatenate([np.arange(state.blocks[term].start, state.blocks[term].stop) for term in used])
-        return cls(state, matrix, columns, profile.offset if with_offset else 0.0)
+    def of(cls, state: State, combination: Combination, tables: list[Floats], *, with_offset: bool = True) -> "Linear":
+        """Evaluate curves on tables of basis values. A derivative or a difference has no offset."""
+        used = [tables[term] for term in combination.terms]
+        matrix = used[0] if len(used) == 1 else np.concatenate(used, axis=1)
+        return cls(state, matrix, combination, combination.offset if with_offset else 0.0)
 
-    @cached_property
-    def estimate(self) -> Floats:
-        return np.asarray(self.offset + self.matrix @ self.state.coefficients[self.columns])
-
-    @cached_property
-    def se(self) -> Floats:
-        size, matrix, product = self._times(self.state.covariance)
-        return size * np.sqrt(np.maximum(row_products(matrix, product), 0.0))
+    @classmethod
+    def of_rows(cls, state: State, matrix: Floats, offset: Floats | float) -> "Linear":
+        """Evaluate offset + matrix @ α."""
+        whole = Combination([], np.eye(matrix.shape[1]), 1.0, state.coefficients, state.covariance, offset)
+        return cls(state, matrix, whole, offset)
 
     def spread(self, covariance: Floats, rows: Flags) -> tuple[Floats, Floats]:
-        """Return some values' standard deviations under a covariance, and the correlation of each with the next."""
-        size, matrix, product = self._times(covariance)
-        matrix, product = matrix[rows], product[rows]
+        """Return some values' standard deviations under a covariance of α, and each one's correlation with the next."""
+        mapping, matrix = self._combination.mapping, self._unit[rows]
+        product = matrix @ (mapping @ covariance @ mapping.T)
         sizes = np.sqrt(np.maximum(row_products(matrix, product), 1e-100))
-        return size * sizes, row_products(matrix[1:], product[:-1]) / (sizes[1:] * sizes[:-1])
+        return self._scale * sizes, row_products(matrix[1:], product[:-1]) / (sizes[1:] * sizes[:-1])
 
-    def _times(self, covariance: Floats) -> tuple[float, Floats, Floats]:
-        """Bring the matrix to unit size, lest its squares overflow, and multiply it by a covariance."""
-        size = float(np.abs(self.matrix).max()) or 1.0
-        matrix = self.matrix / size
-        return size, matrix, matrix @ covariance.take(self.columns, axis=0).take(self.columns, axis=1)
+    def weights(self, rows: slice = slice(None)) -> Floats:
+        """Return the (values, p) multipliers of α itself."""
+        weights: Floats = self._unit[rows] @ self._combination.mapping * np.asarray(self._scale)[..., None]
+        return weights
 
     def draws(self, rows: slice = slice(None)) -> Floats:
         """Return (values, draws)."""
         assert self.state.draws is not None
-        offset = np.broadcast_to(self.offset, len(self.matrix))[rows, None]
-        padded = np.zeros((len(offset), len(self.state.coefficients)))
-        padded[:, self.columns] = self.matrix[rows]
-        values: Floats = padded @ self.state.draws.T
-        values += offset
+        values: Floats = self.weights(rows) @ self.state.draws.T
+        values += np.broadcast_to(self._offset, self.estimate.shape)[..., rows, None]
         return values
 
     def interval(self, level: float) -> tuple[Floats, Floats]:
         """Return pointwise limits: by t, or quantiles of the draws widened as t widens the normal."""
-        tail = (1 - level) / 2
-        critical = t_quantile(self.state, level)
+        critical = t_quantile(self.state.freedom, level)
         if self.state.draws is None:
-            return self.estimate - critical * self.se, self.estimate + critical * self.se
-        count = len(self.state.draws)
+            return self.within(critical)
+        tail, count = (1 - level) / 2, len(self.state.draws)
         positions = np.array([tail, 1 - tail]) * (count - 1)
         below = positions.astype(np.intp)
-        limits = np.empty((len(self.matrix), 2))
-        for rows in batches(len(limits), 4 * BATCH_VALUES // count):
+        limits = np.empty((*self.estimate.shape, 2))
+        for rows in batches(len(self.matrix), 4 * BATCH_VALUES // (count * self.estimate[..., 0].size)):
             ordered = self.draws(rows)
             ordered.sort()
-            limits[rows] = ordered[:, below] + (positions - below) * (ordered[:, below + 1] - ordered[:, below])
+            low, high = ordered[..., below], ordered[..., below + 1]
+            limits[..., rows, :] = low + (positions - below) * (high - low)
         if self.state.summary.intervals.degrees_of_freedom is not None:
-            limits += (limits - self.estimate[:, None]) * (critical / ndtri(1 - tail) - 1)
-        return limits[:, 0], limits[:, 1]
+            limits += (limits - self.estimate[..., None]) * (critical / ndtri(1 - tail) - 1)
+        return limits[..., 0], limits[..., 1]
+
+    def within(self, multiple: Floats | float) -> tuple[Floats, Floats]:
+        """Return the limits at a multiple of the standard error."""
+        margin = multiple * self.se
+        return self.estimate - margin, self.estimate + margin
 
 
-def t_quantile(state: State, level: float) -> float:
+@lru_cache(maxsize=256)
+def t_quantile(freedom: float, level: float) -> float:
     """Return the multiple of the standard error that gives a pointwise interval."""
-    return float(stdtrit(state.freedom, (1 + level) / 2))
+    return float(stdtrit(freedom, (1 + level) / 2))

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from tvcm_engine.answering.state import Profile, State
+from tvcm_engine.answering.combinations import Profile
+from tvcm_engine.answering.state import State
 from tvcm_engine.data.columns import Column, read_columns
 from tvcm_engine.errors import refusal
 from tvcm_engine.numerics import Floats
@@ -20,12 +21,11 @@ def complete_columns(data: Any, names: Sequence[str], field: str) -> dict[str, C
     return columns
 
 
-def mean_profile(state: State, columns: Mapping[str, Column]) -> Profile:
-    """Return the profile of each row's mean, on the link scale."""
-    rows = len(next(iter(columns.values())).values)
+def design_rows(state: State, columns: Mapping[str, Column], unit_times: Floats) -> Floats:
+    """Return the (rows, p) matrix that turns α into each row's mean on the link scale, less the response's origin."""
     encoded = [variable.encode(columns[variable.column]) for variable in state.coding.covariates]
-    covariates = np.vstack([np.empty((0, rows)), *encoded]).T
-    return Profile("mean", state.row_multipliers(covariates), state.coding.response_origin)
+    multipliers = state.row_multipliers(np.vstack([np.empty((0, len(unit_times))), *encoded]).T)
+    return np.hstack([table * multipliers[:, term, None] for term, table in enumerate(state.tables(unit_times))])
 
 
 def profile_difference(state: State, first: Mapping[str, Any], second: Mapping[str, Any]) -> Profile:

@@ -4,7 +4,7 @@ import numpy as np
 
 from tvcm_engine import limits
 from tvcm_engine.answering.linear import Linear, t_quantile
-from tvcm_engine.answering.new_rows import complete_columns, mean_profile
+from tvcm_engine.answering.new_rows import complete_columns, design_rows
 from tvcm_engine.answering.state import State
 from tvcm_engine.answering.times import Times, listed
 from tvcm_engine.answers import Predictions
@@ -22,7 +22,7 @@ def predict(state: State, query: PredictionQuery) -> Predictions:
     _check(state, query)
     given = query.data.keys() if isinstance(query.data, dict) else {name for row in query.data for name in row}
     exposure = [specification.exposure] if specification.exposure in given and specification.exposure else []
-    columns, times, mean = _rows(state, query.data, exposure, "data", query.extrapolate)
+    columns, times, matrix = _rows(state, query.data, exposure, "data", query.extrapolate)
     notices = [*times.notices, *state.cautions]
     if state.draws is not None and len(times.asked) * len(state.draws) > limits.MAX_SORTED_VALUES:
         message = f"Rows × draws is above the limit of {limits.MAX_SORTED_VALUES:,}. Ask for fewer rows at a time."
@@ -31,17 +31,19 @@ def predict(state: State, query: PredictionQuery) -> Predictions:
     # The variance beyond that of the coefficients, in units of the residual variance.
     extra = np.full(len(times.asked), float(query.interval == "prediction"))
     if query.history is not None:
-        mean, remaining = _given_history(state, query, mean, times)
+        mean, remaining = _given_history(state, query, matrix, times)
         extra += remaining
-    elif query.interval == "prediction" and state.subject_basis is not None:
-        extra += row_products(_effects(state, times), _effects(state, times))
+    else:
+        mean = Linear.of_rows(state, matrix, state.coding.response_origin)
+        if query.interval == "prediction" and state.subject_basis is not None:
+            extra += row_products(_effects(state, times), _effects(state, times))
 
     estimate = mean.estimate
     if query.history is None and query.interval == "confidence":
         se, (lower, upper) = mean.se, mean.interval(query.level)
     else:
         se = np.hypot(mean.se, state.summary.residual_sd * np.sqrt(extra))
-        lower, upper = (estimate + sign * t_quantile(state, query.level) * se for sign in (-1, 1))
+        lower, upper = (estimate + sign * t_quantile(state.freedom, query.level) * se for sign in (-1, 1))
 
     offset = log_exposure(columns[exposure[0]]) if exposure else 0.0
     if specification.exposure and not exposure:
@@ -71,11 +73,11 @@ def _check(state: State, query: PredictionQuery) -> None:
 
 def _rows(
     state: State, data: object, further: list[str], field: str, extrapolate: bool
-) -> tuple[dict[str, Column], Times, Linear]:
+) -> tuple[dict[str, Column], Times, Floats]:
     names = [state.specification.time, *(variable.column for variable in state.coding.covariates), *further]
     columns = complete_columns(data, names, field)
     times = Times.of(state, columns[state.specification.time].numbers(), extrapolate)
-    return columns, times, Linear.of(state, mean_profile(state, columns), state.tables(times.unit))
+    return columns, times, design_rows(state, columns, times.unit)
 
 
 def _effects(state: State, times: Times) -> Floats:
@@ -85,7 +87,7 @@ def _effects(state: State, times: Times) -> Floats:
     return state.subject_basis.continued(times.unit) @ state.subject_root
 
 
-def _given_history(state: State, query: PredictionQuery, mean: Linear, times: Times) -> tuple[Linear, Floats]:
+def _given_history(state: State, query: PredictionQuery, matrix: Floats, times: Times) -> tuple[Linear, Floats]:
     """Add the patient's predicted subject effect, and return what remains of that effect's variance."""
     response = state.coding.response
     columns, past_times, past = _rows(state, query.history, [response.column], "history", query.extrapolate)
@@ -97,9 +99,6 @@ def _given_history(state: State, query: PredictionQuery, mean: Linear, times: Ti
     gain = np.linalg.solve(past_effects.T @ past_effects + np.eye(effects.shape[1]), effects.T).T
 
     # The prediction is linear in α: z − gain Uᵀ Z, plus gain Uᵀ y.
-    size = len(state.coefficients)
-    matrix = np.zeros((len(effects), size))
-    matrix[:, mean.columns] = mean.matrix
-    matrix[:, past.columns] -= gain @ (past_effects.T @ past.matrix)
-    offset = mean.offset + gain @ (past_effects.T @ (observed - past.offset))
-    return Linear(state, matrix, np.arange(size), offset), row_products(gain, effects)
+    origin = state.coding.response_origin
+    offset = origin + gain @ (past_effects.T @ (observed - origin))
+    return Linear.of_rows(state, matrix - gain @ (past_effects.T @ past), offset), row_products(gain, effects)

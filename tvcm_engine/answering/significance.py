@@ -12,8 +12,9 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import ndtr, stdtr
 
+from tvcm_engine.answering.combinations import Profile
 from tvcm_engine.answering.linear import Linear, t_quantile
-from tvcm_engine.answering.state import Profile, State
+from tvcm_engine.answering.state import State
 from tvcm_engine.answers import Hypothesis, TermTest, Tests, Window
 from tvcm_engine.numerics import Floats
 
@@ -51,8 +52,9 @@ class Process:
         # A band is never narrower than the pointwise interval.
         return float(max(anywhere, 2 * stdtr(freedom, -height)))
 
-    def critical_value(self, level: float, pointwise: float) -> float:
+    def critical_value(self, level: float) -> float:
         """Return the multiple of the standard error that gives a simultaneous band."""
+        pointwise = t_quantile(self.freedom, level)
         if self.tail(pointwise) <= 1 - level + 1e-12:
             return pointwise
         ceiling = 2 * pointwise
@@ -63,8 +65,8 @@ class Process:
 
 def band_multiplier(state: State, profile: Profile, fine_tables: list[Floats], level: float) -> float:
     """Return the critical value of a profile's band, from its tables on the fine grid."""
-    process = Process.of(Linear.of(state, profile, fine_tables), state.band_covariance)
-    return process.critical_value(level, t_quantile(state, level))
+    curve = Linear.of(state, state.combine(profile), fine_tables)
+    return Process.of(curve, state.band_covariance).critical_value(level)
 
 
 def _hypothesis(processes: list[Process]) -> Hypothesis:
@@ -87,8 +89,9 @@ class Tester:
 
     def test(self, name: str, profiles: list[Profile], *, joint: bool = False) -> TermTest:
         state, changing = self._state, self._for_changes
-        levels = [Process.of(Linear.of(state, profile, self._tables), state.band_covariance) for profile in profiles]
-        changes = [Linear.of(changing, profile, self._changes, with_offset=False) for profile in profiles]
+        curves = (Linear.of(state, state.combine(profile), self._tables) for profile in profiles)
+        levels = [Process.of(curve, state.band_covariance) for curve in curves]
+        changes = (Linear.of(changing, changing.combine(one), self._changes, with_offset=False) for one in profiles)
         # A straight line equals its average at the midpoint, where 0 / 0 would pass for a second direction.
         varying = [Process.of(one, changing.covariance, negligible=0.02) for one in changes if one.matrix.any()]
         return TermTest(
@@ -101,10 +104,10 @@ class Tester:
 
     def _windows(self, profile: Profile, process: Process) -> list[Window]:
         state = self._state
-        critical = process.critical_value(self._level, t_quantile(state, self._level))
+        combination, critical = state.combine(profile), process.critical_value(self._level)
 
         def clearance(time: float, sign: int) -> float:
-            curve = Linear.of(state, profile, state.tables(np.array([time])))
+            curve = Linear.of(state, combination, state.tables(np.array([time])))
             return float(sign * curve.estimate[0] - critical * curve.se[0])
 
         def edge(before: int, sign: int) -> float:

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from tvcm_engine.answering.combinations import Combination, Profile, stacked
 from tvcm_engine.data.study import Coding
 from tvcm_engine.errors import Notice
 from tvcm_engine.model.basis import CurveBasis
@@ -25,15 +26,6 @@ _CAUTIONS = (
     "strong_prior",
     "unstable_between_times",
 )
-
-
-@dataclass(frozen=True)
-class Profile:
-    """A curve in the user's units: offset + Σᵣ multipliers[r] × (the model's r-th curve)."""
-
-    name: str
-    multipliers: Floats  # (terms,), or (times, terms) where they differ from time to time
-    offset: float = 0.0
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -91,6 +83,15 @@ class State:
         at_zero = self.row_multipliers(np.zeros((1, len(others))))[0]
         return [Profile("intercept", at_zero, self.coding.response_origin), *others]
 
+    @cached_property
+    def term_combinations(self) -> list[Combination]:
+        """The reported coefficients in order, as a few stacks."""
+        return [self.combine(stack) for stack in stacked(self.term_profiles, self.bases)]
+
+    def combine(self, profile: Profile) -> Combination:
+        """Return a profile's own coefficients."""
+        return Combination.of(profile, self.bases, self.coefficients, self.covariance)
+
     def row_multipliers(self, covariates: Floats) -> Floats:
         """Turn encoded covariates (rows, terms − 1) into the multipliers (rows, terms) of the mean."""
         terms = self.coding.terms[1:]
@@ -100,8 +101,9 @@ class State:
 
     def tables(self, unit_times: Floats, derivative: int = 0) -> list[Floats]:
         """Return each term's (times, size) basis values, with derivatives per unit of the user's time."""
-        scale = self.coding.duration**-derivative
-        values = {basis: basis.continued(unit_times, derivative) * scale for basis in set(self.bases)}
+        values = {basis: basis.continued(unit_times, derivative) for basis in set(self.bases)}
+        if derivative:
+            values = {basis: table * self.coding.duration**-derivative for basis, table in values.items()}
         return [values[basis] for basis in self.bases]
 
     def averages(self, start: float = 0.0, stop: float = 1.0, derivative: int = 0) -> list[Floats]:

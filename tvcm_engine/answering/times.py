@@ -27,9 +27,10 @@ class Times:
     @classmethod
     def of(cls, state: State, asked: Floats, extrapolate: bool) -> "Times":
         unit = state.coding.unit_time(asked)
-        inside = (unit >= -_SLACK) & (unit <= 1 + _SLACK)
+        nearest = np.minimum(np.maximum(unit, 0.0), 1.0)
+        inside = np.abs(unit - nearest) <= _SLACK
         notices = []
-        if outside := len(unit) - int(inside.sum()):
+        if outside := len(unit) - np.count_nonzero(inside):
             count = f"{outside:,} of {len(unit):,} times lie outside the observed range"
             if not extrapolate:
                 message = f"{count} and have no values. Set `extrapolate` to continue the curves as straight lines."
@@ -40,8 +41,9 @@ class Times:
             else:
                 message = f"{count}, where the curves continue as straight lines and no data support them."
                 notices.append(Notice(code="extrapolated", message=message))
-        unit = np.where(~inside & extrapolate, unit, np.clip(unit, 0.0, 1.0))
-        return cls(asked, unit, inside | extrapolate, notices)
+        if extrapolate:
+            return cls(asked, np.where(inside, nearest, unit), np.ones_like(inside), notices)
+        return cls(asked, nearest, inside, notices)
 
     @classmethod
     def of_grid(cls, state: State, query: GridQuery, default_points: int) -> "Times":
@@ -52,12 +54,21 @@ class Times:
         if start > stop:
             message = "`start` is after `stop`; where one is not given, it is that end of the fit's `time_range`."
             raise refusal("invalid_grid", message, field="start")
-        return cls.of(state, np.linspace(start, stop, query.points or default_points), query.extrapolate)
+        return cls.of(state, _even_grid(start, stop, query.points or default_points), query.extrapolate)
 
 
-def listed(values: Floats, answered: Flags) -> list[Any]:
+def _even_grid(start: float, stop: float, points: int) -> Floats:
+    """Return what `np.linspace` does, whose checks would take a tenth of a query's time."""
+    if points == 1:
+        return np.array([start])
+    grid = np.arange(points, dtype=np.float64) * ((stop - start) / (points - 1)) + start
+    grid[-1] = stop
+    return grid
+
+
+def listed(values: Floats, answered: Flags | bool) -> list[Any]:
     """Return values (…, times) as lists, with None where there is no answer or the number overflowed."""
     shown = np.isfinite(values) & answered
-    cells = values if shown.all() else np.where(shown, values.astype(object), np.array(None))
+    cells = values if np.count_nonzero(shown) == shown.size else np.where(shown, values.astype(object), np.array(None))
     result: list[Any] = cells.tolist()
     return result

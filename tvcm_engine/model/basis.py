@@ -1,5 +1,6 @@
 """Bases on [0, 1], in a well-conditioned form with a diagonal roughness penalty."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Literal
@@ -47,9 +48,9 @@ class CurveBasis:
 
     def continued(self, times: Floats, derivative: int = 0) -> Floats:
         """Return the values at any times, continuing as straight lines outside [0, 1]."""
-        inside = np.clip(times, 0.0, 1.0)
+        inside = np.minimum(np.maximum(times, 0.0), 1.0)
         values = self.values(inside, derivative)
-        if (outside := inside != times).any():
+        if np.count_nonzero(outside := inside != times):
             if derivative == 0:
                 values[outside] += self.values(inside[outside], 1) * (times - inside)[outside, None]
             elif derivative == 2:
@@ -88,10 +89,11 @@ class CurveBasis:
     def _radial(self, times: Floats, derivative: int) -> Floats:
         """Return (raw functions, times); this way round NumPy's inner loops are long."""
         raw = np.zeros((self.degree + 1 + len(self.knots), len(times)))
-        for power in range(derivative, self.degree + 1):
-            raw[power] = raw[power - 1] * times * (power / (power - derivative)) if power > derivative else 1.0
-            if power == derivative == 2:
-                raw[power] = 2.0
+        raw[derivative : self.degree + 1] = math.factorial(derivative)
+        for power in range(derivative + 1, self.degree + 1):
+            np.multiply(raw[power - 1], times, out=raw[power])
+            if derivative:
+                raw[power] *= power / (power - derivative)
         kernels = raw[self.degree + 1 :]
         np.subtract(times, self.knots[:, None], out=kernels)
         z = kernels / self.bandwidth if derivative else kernels
