@@ -1,5 +1,6 @@
 """Array types and the small linear algebra that the rest of the engine shares."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -44,6 +45,29 @@ def factorize(values: NDArray[Any]) -> tuple[NDArray[Any], Indices]:
     return distinct, positions
 
 
+def cholesky(matrix: Floats) -> Floats:
+    """Return L, with LLᵀ = matrix. On small matrices, NumPy's checks take longer than LAPACK's work."""
+    factor: Floats
+    factor, failed = lapack.dpotrf(matrix, lower=1)
+    if failed:
+        raise np.linalg.LinAlgError("The matrix is not positive definite.")
+    return factor
+
+
+def eigen(matrix: Floats) -> tuple[Floats, Floats]:
+    """Return a symmetric matrix's eigenvalues, ascending, and its eigenvectors as columns."""
+    values, vectors, failed = lapack.dsyevd(matrix, lower=1)
+    if failed:
+        raise np.linalg.LinAlgError("The eigenvalues did not converge.")
+    return values, vectors
+
+
+def gram(stack: Floats) -> Floats:
+    """Return MᵀM for a stack of small M. Given one array twice, NumPy would pick a routine that is slow on these."""
+    products: Floats = stack.mT @ stack.copy(order="K")
+    return products
+
+
 def invert_lower(factor: Floats) -> Floats:
     """Invert a lower triangular matrix."""
     inverse: Floats = lapack.dtrtri(factor, lower=1)[0]
@@ -83,12 +107,20 @@ def inverse_cholesky(matrices: Floats) -> Floats:
     count, size, _ = matrices.shape
     work = np.zeros((size, 2 * size, count))
     work[:, :size] = matrices.transpose(1, 2, 0)
-    work[np.arange(size), size + np.arange(size)] = 1.0
+    work.reshape(-1, count)[size :: 2 * size + 1] = 1.0
     for row in range(size):
-        active = slice(row, size + row + 1)
-        work[row, active] /= np.sqrt(work[row, row])
-        work[row + 1 :, active] -= work[row, row + 1 : size, None] * work[row, None, active]
+        active = slice(row + 1, size + row + 1)
+        pivot = work[row, active]
+        pivot /= np.sqrt(work[row, row])
+        if row + 1 < size:
+            work[row + 1 :, active] -= pivot[: size - row - 1, None] * pivot
     return np.ascontiguousarray(work[:, size:].transpose(2, 0, 1))
+
+
+def summed_kronecker(left: Floats, right: Floats) -> Floats:
+    """Return Σ Aᵢ ⊗ Bᵢ, (k², k²), for two stacks of flattened matrices (count, k²)."""
+    size = math.isqrt(left.shape[1])
+    return (left.T @ right).reshape((size,) * 4).transpose(0, 2, 1, 3).reshape(size**2, -1)
 
 
 def row_products(left: Floats, right: Floats) -> Floats:
@@ -100,7 +132,10 @@ def row_products(left: Floats, right: Floats) -> Floats:
 def descent_step(hessian: Floats, gradient: Floats) -> Floats:
     """Return Newton's step, with the curvature made positive so that the step leads downhill."""
     scale = 1 / np.sqrt(np.maximum(np.abs(hessian.diagonal()), 1e-200))
-    curvatures, directions = np.linalg.eigh(hessian * scale * scale[:, None])
-    curvatures = np.maximum(np.abs(curvatures), 1e-9)
-    step: Floats = -scale * (directions @ (directions.T @ (scale * gradient) / curvatures))
-    return step
+    hessian, gradient = hessian * scale * scale[:, None], scale * gradient
+    step: Floats
+    factor, step, failed = lapack.dposv(hessian, gradient)
+    if failed or min(factor.diagonal().tolist()) < 1e-2:
+        curvatures, directions = eigen(hessian)
+        step = directions @ (gradient @ directions / np.maximum(np.abs(curvatures), 1e-9))
+    return -scale * step

@@ -15,9 +15,11 @@ from tvcm_engine.numerics import (
     Progress,
     batches,
     bordered_cholesky,
+    cholesky,
     invert_lower,
     row_products,
     solve_transposed,
+    summed_kronecker,
 )
 
 
@@ -161,14 +163,14 @@ def _next_root(
         # Given b, D is inverse Wishart on n − k degrees of freedom but for the prior's exponential, hence a test.
         bartlett = np.tril(random.standard_normal((size, size)), -1)
         bartlett += np.diag(np.sqrt(random.chisquare(count - size - np.arange(size))))
-        factor = np.linalg.cholesky(effects.T @ effects)
+        factor = cholesky(effects.T @ effects)
         proposed = root @ factor @ invert_lower(bartlett).T
         if precision * (np.sum(proposed**2) - np.sum(root**2)) / 2 < random.standard_exponential():
             effects = effects @ invert_lower(factor).T @ bartlett
 
     # Given c, the residuals are a linear regression on the elements of L.
     pairs = (effects[:, :, None] * effects[:, None, :]).reshape(count, -1)
-    information = (subjects.own.reshape(count, -1).T @ pairs).reshape((size,) * 4).transpose(0, 2, 1, 3)
-    whitener = invert_lower(np.linalg.cholesky(information.reshape(size**2, -1) + precision * np.eye(size**2)))
+    information = summed_kronecker(subjects.own.reshape(count, -1), pairs)
+    whitener = invert_lower(cholesky(information + precision * np.eye(size**2)))
     drawn: Floats = (whitener @ (pulls.T @ effects).ravel() + random.standard_normal(size**2)) @ whitener
     return drawn.reshape(size, size)

@@ -3,6 +3,7 @@
 With weights and λ fixed, α̂₍₋ᵢ₎ − α̂ = −(A − ZᵢᵀWᵢZᵢ)⁻¹ZᵢᵀWᵢeᵢ. All is computed in coordinates where A = I.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -12,13 +13,14 @@ from tvcm_engine.model.basis import CurveBasis
 from tvcm_engine.model.design import Design
 from tvcm_engine.model.reml import Solution
 from tvcm_engine.model.subject_effects import decorrelated_rows
-from tvcm_engine.numerics import BATCH_VALUES, Floats, Indices, batches, row_products
+from tvcm_engine.numerics import BATCH_VALUES, Floats, Indices, batches, gram, row_products
 
 EXACT_SUBJECTS = 2500
 # The first-order form understates a subject's shift by at most the sum of that subject's leverages.
 NEGLIGIBLE_LEVERAGE = 0.02
 _DOMINANT = 0.95
 _ALONE = 1 - 1e-6
+_SERIES_LEVERAGE = 0.1  # up to which 13 terms of a series reach 10⁻¹³, sooner than a solve
 
 
 @dataclass(frozen=True)
@@ -31,12 +33,9 @@ class Regression:
 
     def whitened_rows(self, subjects: Indices) -> Iterator[tuple[Indices, Floats]]:
         """Yield batches of subjects with their rows of √W [ZL⁻ᵀ e], decorrelated if there are subject effects."""
-        size = self.design.size
-        transform = np.eye(size + 1)
-        transform[:size, :size], transform[:size, size] = self.solution.whitener.T, -self.solution.coefficients
-        design, effects = self.design, self.effects
+        design, effects, transform = self.design, self.effects, self.solution.whitening
         for batch, rows in decorrelated_rows(design, *effects, subjects) if effects else design.subject_rows(subjects):
-            yield batch, (rows.reshape(-1, size + 1) @ transform).reshape(rows.shape)
+            yield batch, (rows.reshape(-1, len(transform)) @ transform).reshape(rows.shape)
 
 
 @dataclass(frozen=True)
@@ -64,11 +63,11 @@ def leave_subjects_out(regression: Regression) -> Jackknife:
     design, solution = regression.design, regression.solution
     count, size = design.study.subjects, design.size
     if count > EXACT_SUBJECTS and regression.effects is None:
+        exact = np.flatnonzero(design.leverages(solution.inverse) > NEGLIGIBLE_LEVERAGE)
         shifts, squares = design.residual_scores(solution.coefficients)
         for part in batches(count, BATCH_VALUES // size):  # in place, as this is the fit's largest array
             shifts[part] = shifts[part] @ -solution.whitener.T
         predicted = squares + 2 * row_products(shifts, shifts)
-        exact = np.flatnonzero(design.leverages(solution.inverse) > NEGLIGIBLE_LEVERAGE)
     else:
         shifts, squares, predicted, exact = np.empty((count, size)), np.empty(count), np.empty(count), np.arange(count)
 
@@ -77,14 +76,12 @@ def leave_subjects_out(regression: Regression) -> Jackknife:
         values, residuals = rows[..., :-1], rows[..., -1:]
         # (I − UᵀU)⁻¹Uᵀ = Uᵀ(I − UUᵀ)⁻¹: solve whichever is smaller.
         short = rows.shape[1] < size
-        hat = values @ values.mT if short else values.mT @ values
+        hat = gram(values.mT if short else values)
         flat = hat.reshape(len(hat), -1)
-        suspect = row_products(flat, flat) > _DOMINANT**2  # the Frobenius norm bounds the largest leverage
+        bounds = np.sqrt(row_products(flat, flat))  # the Frobenius norm bounds the largest leverage
+        suspect = bounds > _DOMINANT
         hat[suspect] = 0.0
-        system = np.eye(hat.shape[1]) - hat
-        pull = (
-            values.mT @ np.linalg.solve(system, residuals) if short else np.linalg.solve(system, values.mT @ residuals)
-        )
+        pull = values.mT @ _inflated(hat, residuals, bounds) if short else _inflated(hat, values.mT @ residuals, bounds)
         if suspect.any():
             _, lengths, axes = np.linalg.svd(values[suspect], full_matrices=False)
             leverage = lengths**2
@@ -98,3 +95,15 @@ def leave_subjects_out(regression: Regression) -> Jackknife:
     dominated = np.vstack(directions)
     unsupported = dominated[np.concatenate(shares) >= _ALONE]
     return Jackknife(shifts, float(squares.sum()), float(predicted.sum()), dominated, unsupported)
+
+
+def _inflated(hat: Floats, right: Floats, bounds: Floats) -> Floats:
+    """Return (I − H)⁻¹ right for a stack of H: as (I + H + H² + …) right where the leverages are small."""
+    large = bounds > _SERIES_LEVERAGE
+    total = right
+    for _ in range(int(math.log(1e-13) / math.log(bounds.max(where=~large, initial=1e-14)))):
+        total = right + hat @ total
+    if large.any():
+        total = total.copy()
+        total[large] = np.linalg.solve(np.eye(hat.shape[1]) - hat[large], right[large])
+    return total

@@ -141,7 +141,8 @@ class Design:
             for rows in batches(study.rows, BATCH_VALUES // 4):
                 inner = sum(form[index[rows]] * one[rows] for form, one in zip(forms, self.covariates, strict=False))
                 total[rows] += inner * self.covariates[first][rows]
-        return np.add.reduceat(total * self.weights, study.starts[:-1])
+        total *= self.weights
+        return np.add.reduceat(total, study.starts[:-1])
 
     def subject_rows(self, subjects: Indices) -> Iterator[tuple[Indices, Floats]]:
         """Yield batches of subjects, each with its rows of √W [Z y] as (subjects, rows, p + 1).

@@ -12,7 +12,8 @@ from tvcm_engine.model.design import Design
 from tvcm_engine.model.families import fit_family
 from tvcm_engine.model.knot_search import Search
 from tvcm_engine.model.reml import Criterion, Penalties, Solution
-from tvcm_engine.model.subject_effects import SubjectProducts, VarianceFit, fit_variance
+from tvcm_engine.model.subject_effects import SubjectProducts
+from tvcm_engine.model.subject_variance import VarianceFit, fit_variance
 from tvcm_engine.numerics import Floats, Progress
 
 

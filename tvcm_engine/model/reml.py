@@ -9,7 +9,7 @@ import numpy as np
 
 from tvcm_engine.model.basis import CurveBasis
 from tvcm_engine.model.design import blocks_of
-from tvcm_engine.numerics import SMALLEST_RESIDUAL, Floats, descent_step, invert_lower
+from tvcm_engine.numerics import SMALLEST_RESIDUAL, Floats, cholesky, descent_step, eigen, invert_lower
 
 _MAX_STEPS = 100
 _NO_PENALTIES = np.empty(0)
@@ -49,7 +49,12 @@ class Penalties:
     def ranks(self) -> Floats:
         return np.array(np.count_nonzero(self.matrix, axis=1), dtype=np.float64)
 
-    @property
+    @cached_property
+    def spans(self) -> list[slice]:
+        """The parameters that each row penalises."""
+        return [slice(columns[0], columns[-1] + 1) for columns in (row.nonzero()[0] for row in self.matrix)]
+
+    @cached_property
     def free(self) -> int:
         """The number of unpenalised parameters."""
         return int(self.matrix.shape[1] - self.ranks.sum())
@@ -58,6 +63,10 @@ class Penalties:
     def moderate(self) -> Floats:
         """A ρ that leaves each curve a few bends."""
         return self.balance + math.log(1e-3)
+
+    def bounded(self, log_penalties: Floats) -> Floats:
+        """Return the nearest ρ between `lower` and `upper`."""
+        return np.minimum(np.maximum(log_penalties, self.lower), self.upper)
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +86,13 @@ class Solution:
         return self.whitener.T @ self.whitener
 
     @property
+    def whitening(self) -> Floats:
+        """The (p + 1, p + 1) matrix that turns [Z y] into [ZL⁻ᵀ e]."""
+        transform = np.zeros_like(self.products)
+        transform[:-1, :-1], transform[:-1, -1], transform[-1, -1] = self.whitener.T, -self.coefficients, 1.0
+        return transform
+
+    @property
     def effective_parameters(self) -> Floats:
         """The diagonal of A⁻¹ZᵀWZ."""
         return 1 - self.inverse.diagonal() * self.penalty
@@ -89,11 +105,13 @@ def solve(products: Floats, penalties: Penalties, log_penalties: Floats) -> Solu
 
 def solve_with(products: Floats, penalty: Floats, log_penalties: Floats = _NO_PENALTIES) -> Solution:
     """Solve the normal equations with P = diag(penalty)."""
-    factor = np.linalg.cholesky(products[:-1, :-1] + np.diag(penalty))
+    system, total = products[:-1, :-1].copy(), float(products[-1, -1])
+    system.ravel()[:: len(system) + 1] += penalty
+    factor = cholesky(system)
     whitener = invert_lower(factor)
     whitened = whitener @ products[:-1, -1]
-    objective = max(products[-1, -1] - whitened @ whitened, SMALLEST_RESIDUAL * products[-1, -1])
-    log_determinant = 2 * np.log(factor.diagonal()).sum()
+    objective = max(total - float(whitened @ whitened), SMALLEST_RESIDUAL * total)
+    log_determinant = 2 * sum(map(math.log, factor.diagonal().tolist()))
     return Solution(products, log_penalties, penalty, whitener, whitened @ whitener, objective, log_determinant)
 
 
@@ -125,34 +143,30 @@ class Criterion:
         Multiplying one penalty S by t changes A in a low rank: with κ the eigenvalues of S^½ A⁻¹ S^½, log |A| rises
         by Σ log(1 + (t − 1)κ), so that one small eigendecomposition gives the whole profile.
         """
-        columns = np.flatnonzero(self.penalties.matrix[row])
-        span = slice(columns[0], columns[-1] + 1)
+        span = self.penalties.spans[row]
         root = np.sqrt(solution.penalty[span])
-        shares, directions = np.linalg.eigh(solution.inverse[span, span] * root * root[:, None])
-        shares = np.clip(shares, 0.0, 1.0)
+        shares, directions = eigen(solution.inverse[span, span] * root * root[:, None])
+        shares = np.minimum(np.maximum(shares, 0.0), 1.0)
         loadings = ((root * solution.coefficients[span]) @ directions) ** 2
-        factors = np.exp(grid - solution.log_penalties[row])[:, None]
-        stretch = (1 - shares) + factors * shares
-        objective = solution.objective + ((factors - 1) / stretch) @ loadings
+        factors = np.exp(grid - solution.log_penalties[row])
+        stretch = (1 - shares)[:, None] + shares[:, None] * factors
+        objective = solution.objective + (factors - 1) * (loadings @ (1 / stretch))
         objective = np.maximum(objective, SMALLEST_RESIDUAL * solution.products[-1, -1])
-        scores: Floats = (self._misfit(objective) + np.log(stretch).sum(axis=1) - len(columns) * grid) / 2
+        scores: Floats = (self._misfit(objective) + np.log(stretch).sum(axis=0) - len(root) * grid) / 2
         return scores
 
-    def minimise(self, products: Floats, start: Floats | None = None) -> Solution:
+    def minimise(self, products: Floats, start: Floats | None = None, steps: int = _MAX_STEPS) -> Solution:
         """Find the best ρ by Newton's method, from `start` or else from a scan of each profile."""
         penalties = self.penalties
         if not penalties.terms:
             return solve(products, penalties, penalties.lower)
-        start = self._scan(products) if start is None else np.clip(start, penalties.lower, penalties.upper)
-        solution = solve(products, penalties, start)
+        solution = solve(products, penalties, self._scan(products) if start is None else penalties.bounded(start))
         score = self.score(solution)
-        for _ in range(_MAX_STEPS):
+        for _ in range(steps):
             step = self._step(solution)
-            length = np.abs(step).max()
+            length = _longest(step)
             while length > 1e-7:
-                trial = solve(
-                    products, penalties, np.clip(solution.log_penalties + step, penalties.lower, penalties.upper)
-                )
+                trial = solve(products, penalties, penalties.bounded(solution.log_penalties + step))
                 # A short Newton step is trusted: its gain can be smaller than the score's rounding error.
                 if (trial_score := self.score(trial)) <= score or length < 1e-3:
                     solution, score = trial, trial_score
@@ -173,7 +187,7 @@ class Criterion:
             grid = penalties.lower[row] + (penalties.upper[row] - penalties.lower[row]) * _SCAN
             scores = self.profile(solve(products, penalties, chosen), row, grid)
             # Of scores equal to rounding, take the smoothest: data that say nothing about bends give a line.
-            chosen[row] = grid[np.flatnonzero(scores <= scores.min() + 1e-5)[-1]]
+            chosen[row] = grid[(scores <= scores.min() + 1e-5).nonzero()[0][-1]]
         return chosen
 
     def _step(self, solution: Solution) -> Floats:
@@ -183,20 +197,30 @@ class Criterion:
         roughness = pulls @ solution.coefficients  # ∂D/∂ρ
         shrinkage = scaled @ solution.inverse.diagonal()  # ∂log|A|/∂ρ
         precision = self.freedom / solution.objective if self.variance is None else 1 / self.variance
-        gradient = (precision * roughness + shrinkage - penalties.ranks) / 2
-        hessian = np.diag(precision * roughness + shrinkage) - scaled @ solution.inverse**2 @ scaled.T
-        hessian -= 2 * precision * pulls @ solution.inverse @ pulls.T
+        rise = precision * roughness + shrinkage
+        gradient = rise - penalties.ranks  # This and the Hessian are twice the score's.
+        hessian = scaled @ -(solution.inverse**2) @ scaled.T - (2 * precision) * (pulls @ solution.inverse @ pulls.T)
+        hessian.ravel()[:: len(rise) + 1] += rise
         if self.variance is None:
-            hessian -= np.outer(roughness, roughness) * (precision / solution.objective)
+            hessian -= roughness[:, None] * (roughness * (precision / solution.objective))
+        bends = penalties.ranks - shrinkage
+        if min(bends.tolist()) >= 1e-3 and min((current - penalties.lower).tolist()) > 0:
+            return _shortened(descent_step(hessian, gradient))
 
         # Toward a straight line the score flattens as exp(−ρ), where Newton's steps crawl at 1: jump instead.
-        bends = penalties.ranks - shrinkage
-        straight = (bends < 1e-3) & (gradient <= 1e-3 * bends + 1e-12)
+        straight = (bends < 1e-3) & (gradient <= 2e-3 * bends + 2e-12)
         released = (bends < 1e-4) & ~straight
         moving = ~straight & ~released & ((current > penalties.lower) | (gradient < 0))
         step = np.where(straight, penalties.upper - current, 0.0)
         step[released] = np.log(np.maximum(bends[released], 1e-12) / 1e-3)
         if moving.any():
-            newton = descent_step(hessian[moving][:, moving] / 2, gradient[moving])
-            step[moving] = newton * min(1.0, 4 / max(np.abs(newton).max(), 1e-300))
+            step[moving] = _shortened(descent_step(hessian[moving][:, moving], gradient[moving]))
         return step
+
+
+def _longest(step: Floats) -> float:
+    return float(max(map(abs, step.tolist())))
+
+
+def _shortened(step: Floats) -> Floats:
+    return step * (4 / max(_longest(step), 4.0))
