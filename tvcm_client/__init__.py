@@ -1,4 +1,4 @@
-"""A client of the tvcm service.
+"""A client of the tvcm service. The names in `__all__` are public; the modules behind them are not.
 
 with Client("http://127.0.0.1:8000") as client:
     dataset = client.upload("trial.csv")

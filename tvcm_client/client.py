@@ -44,12 +44,14 @@ class Client:
         Several files are the parts of a FHIR export, or SAS data and their catalog. `options` are the parameters of
         ``POST /v1/datasets``, such as ``sheet="Labs"``.
         """
-        if isinstance(options.get("shaping"), dict):
-            options["shaping"] = encode(options["shaping"]).decode()
+        shaping = options.pop("shaping", None)
         contents = [file if isinstance(file, bytes) else Path(file).read_bytes() for file in files]
         # A file's name can hold a patient's, so it is not sent.
         parts = [("file", ("data", content)) for content in contents]
         body: dict[str, Any] = {"content": contents[0]} if len(contents) == 1 else {"files": parts}
+        if shaping is not None:  # a filter can name subjects, and both httpx and proxies log URLs
+            text = shaping if isinstance(shaping, str) else encode(shaping).decode()
+            body = {"files": parts, "data": {"shaping": text}}
         reply = self._connection.send("POST", "/v1/datasets", repeatable=False, params=parameters(options), **body)
         return json_of(reply)
 

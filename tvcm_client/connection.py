@@ -25,6 +25,8 @@ def plain(value: Any) -> Any:
     """Frames, arrays and dates as JSON has them. NaN, NaT and NA become null."""
     if value is None or isinstance(value, str | int):
         return value
+    if isinstance(value, decimal.Decimal) and value.is_finite() and value == int(value):
+        return int(value)  # databases give long ids in this form, and as floats they would run together
     if isinstance(value, float | decimal.Decimal):
         return None if math.isnan(value) else float(value)
     if hasattr(value, "columns"):
@@ -35,7 +37,10 @@ def plain(value: Any) -> Any:
         return None
     if isinstance(value, datetime.date):
         return value.isoformat()
-    if type(value).__module__ == "numpy" and value.dtype == "datetime64[ns]":
+    is_numpy = type(value).__module__ == "numpy"
+    if isinstance(value, datetime.timedelta) or (is_numpy and value.dtype.kind == "m"):
+        raise TypeError("A duration has no unit in JSON: divide it by one, such as a day, to make it a number.")
+    if is_numpy and value.dtype == "datetime64[ns]":
         value = value.astype("datetime64[us]")  # nanoseconds would be listed as plain integers
     for method in ("tolist", "to_list"):
         if hasattr(value, method):

@@ -19,7 +19,7 @@ _HOLD_SECONDS = 20  # below the idle limit of common proxies
 class Fit:
     """A fit, from a `Client`. Questions take their route's fields as keywords, and return its JSON.
 
-    `resource` is the body of ``GET /v1/fits/{id}`` as it was last read.
+    Only a client makes one. `resource` is the body of ``GET /v1/fits/{id}`` as it was last read.
     """
 
     def __init__(self, connection: Connection, resource: dict[str, Any]) -> None:
@@ -40,7 +40,7 @@ class Fit:
     def _ended(self) -> bool:
         return self.status not in ("queued", "running")
 
-    def wait(self, timeout: float | None = None, progress: Callable[[float], None] | None = None) -> Self:
+    def wait(self, timeout: float | None = None, *, progress: Callable[[float], None] | None = None) -> Self:
         """Return once the fit has succeeded. `progress` hears about every second how far it is, from 0 to 1."""
         deadline = time.monotonic() + (math.inf if timeout is None else timeout)
         while not self._ended:

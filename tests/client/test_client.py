@@ -1,4 +1,5 @@
 import datetime
+import decimal
 import email.utils
 import json
 import socket
@@ -107,6 +108,28 @@ def test_frames_with_gaps_and_dates_fit_as_their_columns_do(api):
         data | {"y": np.array(data["y"], dtype=float), "time": np.array(dates, dtype="datetime64[ns]")},
     ):
         assert api.fit(data=frame, time_origin="2024-01-01", **request).coefficients()["coefficients"] == expected
+
+
+def test_long_decimal_ids_stay_apart(api):
+    request = studies.request()
+    subjects = sorted(set(request["data"]["id"]))
+    request["data"]["id"] = [decimal.Decimal(10**17 + subjects.index(one)) for one in request["data"]["id"]]
+    assert api.fit(**request).resource["result"]["subjects"] == len(subjects)
+
+
+@pytest.mark.parametrize("column", [np.array, pd.Series, pl.Series])
+def test_a_duration_is_refused_and_not_sent_as_nanoseconds(api, column):
+    with pytest.raises(TypeError, match="divide it by one"):
+        api.fit(data={"time": column(np.arange(3).astype("timedelta64[ns]"))})
+
+
+def test_the_subjects_that_an_upload_filters_are_not_in_its_url(api, caplog):
+    shaping = {"filters": [{"column": "id", "none_of": ["PATIENT7"]}]}
+    with caplog.at_level("INFO", logger="httpx"):
+        dataset = api.upload(b"id;y\nPATIENT6;1\nPATIENT7;2\n", shaping=shaping, separator="semicolon")
+    assert dataset["rows"] == 1
+    assert "/v1/datasets?separator=semicolon" in caplog.text
+    assert "PATIENT" not in caplog.text
 
 
 def test_a_refusal_has_its_code_and_rows(api):
