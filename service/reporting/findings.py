@@ -11,6 +11,7 @@ from tvcm_engine.summary import Summary, TermSummary
 
 _FACTORS = {"log": math.e, "log10": 10.0}
 _STRONG = 0.001
+_UNSEEN_SHARE = 0.1  # of the time range, at either end
 _AFFIRMATIVE = ("1", "true", "yes", "y")
 _BARE_LEVEL = re.compile(r".{1,2}|[-0-9.]+|true|false|yes|other|none", re.IGNORECASE)
 
@@ -23,6 +24,16 @@ def _groups(term: TermSummary) -> list[str]:
     """A level and its reference. Codes mean nothing alone, so they get their column's name, as in "arm B"."""
     levels = [str(term.level), str(term.reference)]
     return [f"{term.column} {level}" for level in levels] if any(map(_BARE_LEVEL.fullmatch, levels)) else levels
+
+
+def partial_range(term: TermSummary, summary: Summary, clock: Clock) -> str | None:
+    """A caution, if the groups that a term compares were followed for only part of the study."""
+    (first, last), (start, stop) = summary.time_range, term.time_range
+    if max(start - first, last - stop) <= _UNSEEN_SHARE * (last - first):
+        return None
+    if start == stop:
+        return "The two groups were not followed side by side, so the curve is an extrapolation."
+    return f"Both groups were measured only {clock.span(start, stop)}. Beyond that the curve is an extrapolation."
 
 
 @dataclass(frozen=True)
@@ -120,6 +131,8 @@ class Narrator:
             claim += " at some time" if self._found(test.zero) else " at any time"
         statements = [self._evidence(test.zero, claim)]
         statements += [*self._windows(test, subject), self._change(test, noun)]
+        if caution := partial_range(term, self.summary, self.clock):
+            statements.append(caution)
         meaning = self._meaning(term, comparison)
         return Finding(heading, statements, meaning, (*statements, *self._size(term, test, curve)))
 
@@ -155,7 +168,7 @@ class Narrator:
         if not self._found(test.zero):
             highest = None if None in curve.upper else max(value or 0 for value in curve.upper)
             _, reach = with_limits(None, min(value or 0 for value in curve.lower), highest)
-            sentences.append(f"The data do not show that there is no association: the band reaches from {reach}.")
+            sentences.append(f"This does not rule out an association: the band reaches from {reach}.")
             if term.varying and not (average.lower or 0) <= self.ratios <= (average.upper or math.inf):
                 sentences.append(
                     f"The average's interval does exclude {int(self.ratios)}: pooling all times can reveal a small, "

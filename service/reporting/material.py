@@ -4,10 +4,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from service.reporting.names import Clock
+from service.reporting.names import Clock, with_response_named
 from service.validation import validate
 from tvcm_engine import CurveQuery, Fit, Notice, Study
 from tvcm_engine.answers import Curves
+from tvcm_engine.summary import Summary
 
 CONTENT_SECURITY_POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:; base-uri 'none'"
 _POINTS, _FEWEST_POINTS = 201, 41
@@ -24,6 +25,11 @@ class Material:
     data_digest: str
     engine_version: str
     study: Callable[[], Study | None]  # None once the data set is deleted
+
+    @property
+    def summary(self) -> Summary:
+        """The fit's summary, with the response as a reader should see it named."""
+        return with_response_named(self.fit.summary, centred=self.fit.specification.response_options.center)
 
     def clock(self, label: str | None) -> Clock:
         """How to speak of this fit's times."""

@@ -34,12 +34,14 @@ _ADJUSTMENTS = {
 }
 # A filter may name subjects by a second id column, as SUBJID stands beside USUBJID.
 _ID_COLUMN = re.compile(r"(?i:subj|patient|participant|mrn|(^|[^a-z])(pt|pat|p)?id$)|(ID|Id)$")
-_WITHHELD = "(withheld)"
+# No condition takes an object, so the request is refused until the values are put back. Text would match no subject,
+# and the fit would quietly keep those who were left out.
+_WITHHELD = {"withheld": True}
 
 
 def paragraph(material: Material, clock: Clock, level: float) -> str:
     """What a paper's methods section would say."""
-    summary, specification = material.fit.summary, material.fit.specification
+    summary, specification = material.summary, material.fit.specification
     sentences = [
         _model(summary, specification, clock),
         f"It used {summary.rows:,} measurements of {summary.subjects:,} subjects"

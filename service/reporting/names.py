@@ -68,6 +68,11 @@ def p_value(value: float, level: float) -> str:
     return "p = " + next(text for text in texts if (float(text) < threshold) == (value < threshold))
 
 
+def with_response_named(summary: Summary, *, centred: bool) -> Summary:
+    """The summary, to be spoken of. A centred blood pressure of 7 must not read as a blood pressure of 7."""
+    return summary.model_copy(update={"response": f"centred {summary.response}"}) if centred else summary
+
+
 def listing(items: list[str]) -> str:
     """A, B and C."""
     return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))

@@ -7,7 +7,7 @@ from typing import Any
 
 import jinja2
 import numpy as np
-from markupsafe import Markup
+from markupsafe import Markup, escape
 
 from service.reporting import methods, plots
 from service.reporting.canvas import Panel, draw
@@ -27,6 +27,11 @@ def _shown(value: Any) -> Any:
     return printable(value) if type(value) is str else value
 
 
+def _with_code(message: str) -> Markup:
+    """A message, with the names that it sets in backticks as code."""
+    return Markup(re.sub(r"`([^`]+)`", r"<code>\1</code>", str(escape(printable(message)))))
+
+
 _TEMPLATES = jinja2.Environment(
     loader=jinja2.PackageLoader(__package__, "templates"),
     autoescape=True,
@@ -35,7 +40,7 @@ _TEMPLATES = jinja2.Environment(
     trim_blocks=True,
     lstrip_blocks=True,
 )
-_TEMPLATES.filters.update(number=number, percent=percent, count="{:,}".format)
+_TEMPLATES.filters.update(number=number, percent=percent, count="{:,}".format, with_code=_with_code)
 
 
 @dataclass(frozen=True)
@@ -113,7 +118,7 @@ def _attendance(rows: Residuals, times: dict[float, str]) -> list[tuple[str, int
 
 
 def _checks(material: Material, study: Study, clock: Clock) -> dict[str, Any]:
-    rows, summary, times = material.fit.residuals(study), material.fit.summary, _tabulated_times(material, clock)
+    rows, summary, times = material.fit.residuals(study), material.summary, _tabulated_times(material, clock)
     time, observed = averages(rows.time, rows.observed)
     return {
         "course": [(clock.figure(time[end]), observed[end]) for end in (0, -1)],
@@ -127,15 +132,15 @@ def _checks(material: Material, study: Study, clock: Clock) -> dict[str, Any]:
 def write_page(material: Material, query: ReportQuery) -> str:
     """Write the page. Without the rows, it lacks only the plots of the data."""
     fit, clock = material.fit, material.clock(query.time_label)
-    narrator = Narrator(fit.summary, fit.specification, clock, query.level)
+    narrator = Narrator(material.summary, fit.specification, clock, query.level)
     sections, findings = _sections(material, narrator)
     study = material.study()
     request, withheld = methods.repeatable_request(material)
     return _TEMPLATES.get_template("report.html").render(
         policy=CONTENT_SECURITY_POLICY,
-        title=query.title or f"{fit.summary.response} over time",
+        title=query.title or f"{material.summary.response} over time",
         material=material,
-        summary=fit.summary,
+        summary=material.summary,
         specification=fit.specification,
         narrator=narrator,
         clock=clock,

@@ -35,7 +35,8 @@ def _plain_log_axis(axes: Axes) -> None:
     low, high = axes.get_ylim()
     decades = np.log10(high / low)
     steps = ticker.LogLocator(subs=(1, 2, 5) if decades < 3 else (1,), numticks=8)
-    axes.yaxis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10]) if decades < 1 else steps)
+    # Even steps over a wider range would leave the stretch below 1 without a tick.
+    axes.yaxis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10]) if decades < 0.8 else steps)
     axes.yaxis.set_major_formatter(ticker.StrMethodFormatter("{x:.9g}" if decades < 1e-3 else "{x:g}"))
     axes.yaxis.set_minor_locator(ticker.NullLocator())
 

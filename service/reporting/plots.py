@@ -29,7 +29,7 @@ def draw_plot(material: Material, query: PlotQuery) -> bytes:
         if study is None:
             message = f"A plot of {query.kind} needs the rows, and their data set was deleted. Upload and fit again."
             raise refusal("data_unavailable", message, field="kind")
-        rows, summary = material.fit.residuals(study), material.fit.summary
+        rows, summary = material.fit.residuals(study), material.summary
         is_trajectories = query.kind == "trajectories"
         drawn = [trajectories(rows, summary, clock)] if is_trajectories else residuals(rows, summary, clock)
         if not is_trajectories and summary.rows > panels.MAX_DOTS:
@@ -82,7 +82,9 @@ def _coefficients(material: Material, query: PlotQuery, clock: Clock, notes: lis
     drawn = []
     for position in chosen:
         term, curve = fit.summary.terms[position], curves.coefficients[position]
-        unit = unit_of(fit.summary, intercept=term.column is None, ratio=query.scale == "ratio")
+        unit = unit_of(material.summary, intercept=term.column is None, ratio=query.scale == "ratio")
+        if query.derivative and unit.startswith("difference in "):
+            unit = "the difference"  # the response's name would not fit as well
         drawn.append(
             panels.curve_panel(
                 curve,
@@ -90,7 +92,7 @@ def _coefficients(material: Material, query: PlotQuery, clock: Clock, notes: lis
                 fit.rug,
                 clock,
                 title=term.name if term.reference is None else f"{term.name} vs {term.reference}",
-                unit=_DERIVATIVES[query.derivative].format(unit.removeprefix("difference in " * query.derivative)),
+                unit=_DERIVATIVES[query.derivative].format(unit),
                 scale=query.scale,
                 # Stretching a blood pressure's axis to zero would flatten its curve.
                 show_null=term.column is not None or query.derivative > 0,

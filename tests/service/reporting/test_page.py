@@ -1,3 +1,4 @@
+import dataclasses
 import html
 import json
 import os
@@ -46,7 +47,7 @@ def test_the_words_follow_the_simulated_truth(linear):
         "strong evidence that some levels of arm differ in y (p < 0.001)",
         "strong evidence that the difference changes over time",
         "no clear evidence that arm C and arm A differ in y at any time",
-        "The data do not show that there is no association",
+        "This does not rule out an association",
         "Higher dose goes with higher y throughout the study. The model holds the association constant",
         "dose 2.72 times as high",
         "average y when arm is A, dose is 1 and noise is 0",
@@ -89,11 +90,31 @@ def test_the_request_that_it_shows_repeats_the_fit(material_of, trial):
         assert part in words(page)
 
 
+def test_a_centred_response_is_called_so(material_of, trial):
+    text = read(material_of(response={"column": "y", "center": True}))
+    shown = re.search(r"the mean centred y was (\S+) around day 0", text.replace("−", "-"))[1]
+    assert float(shown) == pytest.approx(trial["y"][trial["day"] == 0].mean() - trial["y"].mean(), rel=0.005)
+    assert not re.search(r"(mean|average|related) y\b", text)
+
+
+def test_a_group_that_left_early_has_its_stretch_named(material_of, trial):
+    keep = (trial["arm"] != "C") | (trial["day"] <= 40)
+    findings = read(material_of({name: np.array(values)[keep] for name, values in trial.items()}))
+    before, _, after = findings.partition("The curves")[0].partition("arm: C compared with A")
+    assert "Both groups were measured only from day 0 to 40." in after
+    assert "Both groups" not in before
+
+
+def test_a_warning_s_names_are_set_as_code_and_stay_text(material_of):
+    material = dataclasses.replace(material_of(), warnings=[tvcm_engine.Notice(code="any", message="See `<b>`.")])
+    assert "<li>See <code>&lt;b&gt;</code>.</li>" in report(material, ReportQuery())
+
+
 def test_binary_outcomes_come_as_odds_ratios_and_probabilities(material_of):
     text = read(material_of(response="state", family="binomial"))
     assert "arm B goes with lower odds of state being worse from day 0 to" in text
     assert "A value of 1 means no association" in text
-    assert "Set the response's `event` to choose" in text
+    assert "Set the response's event to choose" in text
     reference = text.partition("the probability of state being worse when arm is A")[2]
     assert float(re.search(r" 40 (\S+) ", reference)[1]) == pytest.approx(0.5, abs=0.1)
 

@@ -5,6 +5,7 @@ from xml.etree import ElementTree
 import matplotlib
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 
 from service.reporting import panels, plot
 from service.reporting.queries import PlotQuery
@@ -66,6 +67,19 @@ def test_threads_and_the_user_s_settings_do_not_change_a_byte(material, image_fo
 
 
 @pytest.mark.filterwarnings("ignore:Glyph")
+def test_an_axis_says_what_its_curve_is(material_of):
+    material = material_of(response={"column": "y", "center": True})
+    assert "centred y" in texts(drawn(material, kind="trajectories"))
+    assert {"slope of centred y", "slope of the difference"} <= set(texts(drawn(material, derivative=1)))
+
+
+def test_a_ratio_s_axis_has_ticks_on_both_sides_of_one():
+    axes = Figure().subplots()
+    axes.set(yscale="log", ylim=(0.48, 3.9))
+    panels._plain_log_axis(axes)
+    assert [tick for tick in axes.get_yticks() if 0.48 <= tick <= 3.9] == pytest.approx([0.5, 1, 2])
+
+
 def test_names_stay_text(material_of, trial):
     names = [r"$\nonsense{$ 5$", "</text><script>&", "a\x00\x1bb\nc", "体重" * 200]
     random = np.random.default_rng(1)
