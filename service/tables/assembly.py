@@ -6,12 +6,22 @@ from typing import cast
 
 import polars as pl
 
-from service.tables.cells import MISSING_MARKERS, convert, infer, plain_numbers, sample, trimmed, without
+from service.tables.cells import (
+    MISSING_MARKERS,
+    as_text,
+    convert,
+    infer,
+    plain_numbers,
+    sample,
+    trimmed,
+    widened,
+    without,
+)
 from service.tables.dates import date_order_shown, has_zone, without_midnights
 from service.tables.limits import Limits
 from service.tables.names import find_name, notice_at_rows
-from service.tables.numerals import decimal_shown
-from service.tables.options import ReadOptions
+from service.tables.numerals import decimal_shown, read_numbers
+from service.tables.options import DecimalMark, ReadOptions
 from service.tables.table import ColumnType, Conventions, Reading, Table, Traits, Variable, count_rows
 from tvcm_engine.errors import InputError, Notice, refusal
 
@@ -59,6 +69,7 @@ def assemble(raw: RawTable, options: ReadOptions, limits: Limits) -> Table:
         name, _, kind = item.rpartition(":")
         types[find_name(name, names, "types")] = cast(ColumnType, kind)
     conventions = _conventions(raw, options)
+    warnings += _joined_codes(raw, options)
 
     def settle(position: int) -> Variable:
         column = columns.pop(position)
@@ -125,6 +136,16 @@ def _conventions(raw: RawTable, options: ReadOptions) -> Conventions:
     ).overridden(options)
 
 
+def _joined_codes(raw: RawTable, options: ReadOptions) -> list[Notice]:
+    """`missing_values=-999,-99` is one cell, not two, and the codes would pass for measurements."""
+    texts = [column.values for column in raw.columns if column.values.dtype == pl.String]
+    joined = [code.strip() for code in options.missing_values if "," in code]
+    if all(any(cells.str.contains(code, literal=True).any() for cells in texts) for code in joined):
+        return []
+    message = "An entry of `missing_values` holds a comma, and no cell is written so. For a list, repeat the parameter."
+    return [Notice(code="missing_value_unmatched", message=message)]
+
+
 def _typed(
     column: RawColumn, wanted: ColumnType | None, options: ReadOptions, conventions: Conventions, rows: pl.Series
 ) -> Variable:
@@ -132,7 +153,7 @@ def _typed(
     if variable.values.dtype in (pl.Categorical, pl.Enum):
         variable = variable.changed(variable.values.cast(pl.String))
     if variable.values.dtype != pl.String:
-        variable = _without_codes(_native(variable), options)
+        variable = _without_codes(_native(variable), options, conventions)
         if wanted in (None, variable.traits.type):
             return variable
         variable = variable.changed(as_text(variable.values), value_labels=[])
@@ -159,8 +180,10 @@ def _typed(
         settled = variable.traits.type in ("number", "boolean") and variable.values.count() == present.count() > 0
         if column.declared_text and settled and not variable.traits.notices:
             variable = variable.changed(present, type="text", verbatim=True, respelled=False)
+    if not variable.traits.verbatim:
+        variable = _without_codes(variable, options, conventions)
     if variable.traits.type != "text":
-        return _without_codes(variable, options)
+        return variable
     if column.declared_text and not variable.traits.verbatim and present.null_count() > cells.null_count():
         message = (
             f"Column `{column.name}` has text that often means missing, in {{rows}}. It was kept as a category, since "
@@ -169,12 +192,6 @@ def _typed(
         kept = rows.filter(present.is_null() & cells.is_not_null())
         variable = variable.changed(cells).noting(notice_at_rows("missing_marker_kept", message, kept))
     return _with_level_warnings(variable, written, rows)
-
-
-def as_text(values: pl.Series) -> pl.Series:
-    """Cells as they would be typed: a whole number has no decimals."""
-    text = values.cast(pl.String)
-    return text.str.strip_suffix(".0") if values.dtype.is_float() else text
 
 
 def _native(variable: Variable) -> Variable:
@@ -197,17 +214,28 @@ def _native(variable: Variable) -> Variable:
             return variable.changed(values.cast(pl.String), type="text", verbatim=True)
         values = whole
     else:
-        # By way of its shortest text, a single-precision 0.1 stays 0.1, so filters and labels find it.
-        values = (values.cast(pl.String) if dtype == pl.Float32 else values).cast(pl.Float64).fill_nan(None)
+        values = (widened(values) if dtype == pl.Float32 else values.cast(pl.Float64)).fill_nan(None)
     return variable.changed(values, type="labelled" if variable.traits.value_labels else "number")
 
 
-def _without_codes(variable: Variable, options: ReadOptions) -> Variable:
-    """Apply numeric missing codes by value, so that -999 also finds -999.0."""
-    if not options.missing_values or not variable.values.dtype.is_numeric():
+def _without_codes(variable: Variable, options: ReadOptions, conventions: Conventions) -> Variable:
+    """Apply numeric missing codes by value, so that -999 also finds -999.0, even in text that a fit settles later."""
+    cells = variable.values
+    if not options.missing_values or not (cells.dtype.is_numeric() or cells.dtype == pl.String):
         return variable
-    codes = pl.Series(options.missing_values).cast(pl.Float64, strict=False).drop_nulls().to_list()
-    return variable.changed(without(variable.values, variable.values.cast(pl.Float64).is_in(codes)))
+
+    def read(text: pl.Series, mark: DecimalMark) -> pl.Series:
+        return read_numbers(text, conventions.model_copy(update={"decimal": mark})).values
+
+    known = conventions.decimal or conventions.decimal_seen
+    written = pl.Series(options.missing_values).str.strip_chars()
+    codes = written.cast(pl.Float64, strict=False).fill_null(read(written, known or "point")).drop_nulls().to_list()
+    if cells.dtype.is_numeric():
+        return variable.changed(without(cells, cells.cast(pl.Float64).is_in(codes)))
+    marked = cells.filter(cells.str.contains("^[-+−]?[0-9]+[.,][0-9.,]*$")).unique()
+    marks: list[DecimalMark] = [known] if known else ["point", "comma"]
+    spellings = [cell for mark in marks for cell in marked.filter(read(marked, mark).is_in(codes))]
+    return variable.changed(without(cells, cells.is_in(spellings))) if spellings else variable
 
 
 def _with_level_warnings(variable: Variable, written: pl.Series, rows: pl.Series) -> Variable:

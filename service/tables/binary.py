@@ -1,21 +1,25 @@
 """Workbooks, Parquet, and the files of SAS, SPSS and Stata."""
 
 import io
+import re
 import zipfile
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from datetime import date
+from typing import Any, NamedTuple
 
 import fastexcel
 import polars as pl
 import pyreadstat
 
-from service.tables.assembly import RawColumn, RawTable, as_text
+from service.tables.assembly import RawColumn, RawTable
+from service.tables.cells import as_text, widened
 from service.tables.grid import grid_table
 from service.tables.layout import SAMPLE_CELLS, SAMPLE_ROWS, Row, find_layout
 from service.tables.limits import Limits
 from service.tables.names import matching_name
+from service.tables.numerals import looks_grouped
 from service.tables.options import Format, ReadOptions
 from service.tables.table import Reading, Traits, count_rows
 from tvcm_engine.errors import InputError, Notice, refusal
@@ -25,6 +29,34 @@ _STATISTICAL = {
     "sas7bdat": ("SAS", pyreadstat.read_sas7bdat),
     "spss": ("SPSS", pyreadstat.read_sav),
     "stata": ("Stata", pyreadstat.read_dta),
+}
+
+
+class _Calendar(NamedTuple):
+    """How a package counts time. Only a column's display format says that its numbers are such counts."""
+
+    epoch: date
+    dates: str  # the formats of each kind, as a pattern
+    timestamps: str
+    durations: str | None  # always in seconds
+    date_seconds: float  # in one unit of a date
+    timestamp_seconds: float
+
+
+_DAY = 86_400
+_SAS = _Calendar(
+    date(1960, 1, 1),
+    "DATE|(WEEK|WORD)DAT[EX]|(DDMMYY|MMDDYY|YYMMDD)[BCDNPS]?|(IS|E|B)8601DA|MONYY|NLDATE",
+    "DATETIME|DATEAMPM|MDYAMPM|DTDATE|NLDATM|(IS|E|B)8601D[TN]",
+    "TIME|TIMEAMPM|TOD|HHMM|MMSS|HOUR|(IS|E|B)8601TM",
+    _DAY,
+    1,
+)
+_CALENDARS = {
+    "xpt": _SAS,
+    "sas7bdat": _SAS,
+    "spss": _Calendar(date(1582, 10, 14), "[AEJS]?DATE|MOYR|QYR|WKYR", "DATETIME|YMDHMS", "[DM]?TIME", 1, 1),
+    "stata": _Calendar(date(1960, 1, 1), "%-?t?d.*", "%-?tc.*", None, _DAY, 0.001),
 }
 
 
@@ -92,8 +124,8 @@ def read_workbook(content: bytes, options: ReadOptions, limits: Limits) -> RawTa
     raw, _ = grid_table([column.filter(body) for column in cells], lines.filter(body), layout, options, reading)
     if doubtful:
         message = (
-            "The sheet has decimal commas, and text cells whose point stands before three digits. That point was "
-            "read as a decimal mark. If it separates thousands, upload with `decimal` set to `comma`."
+            "The sheet has text cells whose point stands before three digits. That point was read as a decimal mark. "
+            "If it separates thousands, upload with `decimal` set to `comma`."
         )
         raw.warnings.append(Notice(code="decimal_assumed", message=message))
     if options.sheet is None and len(workbook.sheet_names) > 1:
@@ -133,8 +165,8 @@ def _without_grouping_points(
 
     As a string it looks like the number 1.2, but only a true number can be loaded as a boolean.
     """
-    commas = (column.str.contains("^[-+]?[0-9.]+,[0-9]+$").any() for column in cells)
-    if options.decimal == "point" or not (options.decimal or any(commas)):
+    signs = (column.str.contains("^[-+]?[0-9.]+,[0-9]+$").any() or looks_grouped(column, ".") for column in cells)
+    if options.decimal == "point" or not (options.decimal or any(signs)):
         return cells, False
     numeric = workbook.load_sheet(name, header_row=None, skip_rows=0, dtypes="boolean").to_polars()
     grouped = [
@@ -174,7 +206,8 @@ def read_statistical(
         limits.check_unpacked(height * sum(about.variable_storage_width.values()))
         # Some files do not state their length; one row past the limit is enough to refuse them.
         most = min(limits.max_rows, limits.max_unpacked_bytes // (8 * max(about.number_columns, 1)))
-        return read(encoding, row_limit=most + 1)
+        # pyreadstat would turn a duration into a time of day, so that 36 hours became 12.
+        return read(encoding, row_limit=most + 1, disable_datetime_conversion=True)
 
     with _library(title, " If its text is in another encoding than it states, set `encoding`."):
         encoding = options.encoding
@@ -193,13 +226,36 @@ def read_statistical(
         columns = []
         for name in about.column_names:
             labels = label_sets.get(about.variable_to_label.get(name), {}) if options.value_labels else {}
-            columns.append(_labelled_column(name, data.pop(name), about.column_names_to_labels.get(name), labels))
+            values = pl.Series(data.pop(name), strict=False, nan_to_null=True)
+            if about.readstat_variable_types[name] == "float":
+                values = widened(values.cast(pl.Float32))
+            values, traits = _in_time(name, values, about.original_variable_types.get(name) or "", _CALENDARS[kind])
+            traits = traits.model_copy(update={"label": about.column_names_to_labels.get(name)})
+            columns.append(_labelled_column(name, values, traits, labels))
     encoding = encoding or about.file_encoding
     return RawTable(columns, Reading(format=kind, encoding=encoding and encoding.lower()), warnings)
 
 
-def _labelled_column(name: str, cells: Any, label: str | None, labels: dict[Any, str]) -> RawColumn:
-    values = pl.Series(cells, strict=False, nan_to_null=True)
+def _in_time(name: str, values: pl.Series, display: str, calendar: _Calendar) -> tuple[pl.Series, Traits]:
+    """Numbers as the dates, timestamps or seconds that their display format makes them."""
+
+    def shown_as(formats: str | None) -> bool:
+        return bool(formats and values.dtype.is_numeric() and re.fullmatch(f"({formats})[0-9.]*", display, re.I))
+
+    dated = shown_as(calendar.dates)
+    if not (dated or shown_as(calendar.timestamps)):
+        return values, Traits(unit="seconds" if shown_as(calendar.durations) else None)
+    seconds = values.cast(pl.Float64).fill_nan(None) * (calendar.date_seconds if dated else calendar.timestamp_seconds)
+    epoch, first, last = ((day - date(1970, 1, 1)).days * _DAY for day in (calendar.epoch, date.min, date.max))
+    seconds += epoch
+    if not seconds.is_between(first, last + _DAY, closed="left").all():
+        message = f"Column `{name}` has a date format, but numbers that cannot be dates, and was read as numbers."
+        return values, Traits(notices=[Notice(code="dates_as_numbers", message=message)])
+    moments = (seconds * 1e6).round().cast(pl.Int64).cast(pl.Datetime("us"))
+    return moments.dt.date() if dated else moments, Traits()
+
+
+def _labelled_column(name: str, values: pl.Series, traits: Traits, labels: dict[Any, str]) -> RawColumn:
     # Codes that share a label must not merge.
     uses = Counter(labels.values())
     labels = {code: words if uses[words] == 1 else f"{words} ({code})" for code, words in labels.items()}
@@ -208,4 +264,5 @@ def _labelled_column(name: str, cells: Any, label: str | None, labels: dict[Any,
         values = values.replace({code: words for code, words in labels.items() if isinstance(code, str) and code})
     # Labels that belong only to missing codes do not make a measurement a category.
     used = values.dtype.is_numeric() and values.cast(pl.Float64).is_in([code for code, _ in numeric]).any()
-    return RawColumn(name, values, Traits(label=label, value_labels=numeric if used else []), declared_text=True)
+    traits = traits.model_copy(update={"value_labels": numeric if used else []})
+    return RawColumn(name, values, traits, declared_text=True)

@@ -54,7 +54,7 @@ class Dates:
 def date_order_shown(cells: pl.Series) -> set[DateOrder]:
     """The order of day and month that a column proves."""
     written = [cell.strip() for cell in cells.to_list() if cell and _YEAR_LAST.match(cell)]
-    orders = list(_possible_orders(_split(pl.Series(written)))) if written else []
+    orders = list(_possible_orders(_split(pl.Series(written).unique()))) if written else []
     return set(orders) if len(orders) == 1 else set()
 
 
@@ -140,7 +140,10 @@ def _possible_orders(parts: pl.DataFrame) -> dict[DateOrder, pl.Series]:
     most = max(days.count() for days in orders.values())
     if (parts["third"].str.len_bytes() == 4).any():
         del orders["ymd"]
-    orders = {order: days for order, days in orders.items() if days.count() == most} or {"dmy": orders["dmy"]}
+    # Most days of a month prove the order. Where hardly any date does, it may be a slip among visits on the 1st.
+    slips = parts.select("first", "second", "third").drop_nulls().n_unique() // 12
+    enough = {"dmy": most - slips, "mdy": most - slips, "ymd": most}
+    orders = {order: days for order, days in orders.items() if days.count() >= enough[order]} or {"dmy": orders["dmy"]}
     # Nearly any 13/04/24 is also a date with the year first, but then days of the month scatter it over decades.
     if "ymd" in orders and _span(orders["ymd"]) > max(366, *(_span(orders[o]) for o in orders if o != "ymd"), 0):
         return {order: days for order, days in orders.items() if order != "ymd"} or orders

@@ -14,7 +14,7 @@ from service.tables.assembly import RawTable, no_rows
 from service.tables.grid import grid_table
 from service.tables.layout import SAMPLE_CELLS, SAMPLE_ROWS, Row, find_layout, is_value
 from service.tables.limits import Limits
-from service.tables.names import at_rows
+from service.tables.names import at_rows, notice_at_rows
 from service.tables.options import ReadOptions
 from service.tables.table import Reading
 from tvcm_engine.errors import refusal
@@ -60,6 +60,12 @@ def read_delimited(content: bytes, options: ReadOptions, limits: Limits) -> RawT
     cells, offsets, counts = _parse(body, separator, len(layout.names), layout.first_row, limits)
     reading = Reading(format="csv", separator=separator)
     raw, kept = grid_table(cells, pl.Series(offsets + layout.first_row), layout, options, reading)
+    if separator != _WHITESPACE and len(joined := _joined_rows(body, separator, offsets, counts)):
+        message = (
+            "Quotes in {rows} enclose lines that look like rows of their own, and those were read as part of one "
+            "cell. If the quotes are ditto or inch marks, remove them."
+        )
+        raw.warnings.append(notice_at_rows("rows_joined", message, pl.Series(joined + 1)))
     _check_widths(raw, cells, kept, pl.Series(counts), layout.names, options)
     return raw
 
@@ -174,6 +180,16 @@ def _measure(body: bytes, separator: str) -> tuple[Positions, Positions] | None:
     last_lines = np.flatnonzero(outside[skeleton == _NEWLINE])
     ends = np.flatnonzero(skeleton[outside] == _NEWLINE)
     return np.concatenate([[0], last_lines[:-1] + 1]), np.diff(ends, prepend=-1)
+
+
+def _joined_rows(body: bytes, separator: str, offsets: Positions, counts: Positions) -> Positions:
+    """The records of several lines in which each line has a whole row's separators: two stray quotes make such."""
+    if b'"' not in body or body.count(b"\n", 0, -1) < len(offsets):
+        return offsets[:0]
+    whole = np.array([line.count(separator.encode()) + 1 for line in body.removesuffix(b"\n").split(b"\n")])
+    lengths = np.diff(offsets, append=len(whole))
+    alike = np.logical_and.reduceat(whole == np.repeat(counts, lengths), offsets)
+    return offsets[alike & (lengths > 1)]
 
 
 def _requote(body: bytes, separator: str, first_line: int) -> bytes:

@@ -97,7 +97,8 @@ def _current(
             key: object = full_url or text(resource, "id") or harvest.count
             if key in latest:
                 known, earlier, _ = latest[key]
-                if version[:2] == known[:2] and kept | {"status": None} != earlier | {"status": None}:
+                same_version = version[0] == known[0] and (text(meta, "versionId") or version[1] == known[1])
+                if same_version and kept | {"status": None} != earlier | {"status": None}:
                     key = harvest.count  # one id for two things, as when exports are joined
                 else:
                     harvest.left_out["duplicate"] += 1

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 
 import polars as pl
 
-from service.tables.assembly import as_text
+from service.tables.cells import as_text
+from service.tables.numerals import read_numbers
 from service.tables.options import Filter, Value
 from service.tables.selection import Selection, labels
 from service.tables.table import Variable
@@ -57,6 +58,11 @@ def _matches(selection: Selection, variable: Variable, values: Sequence[Value], 
             variable, values = labels(variable), [v if isinstance(v, str) else names.get(v, v) for v in values]
     if variable.traits.type in ("text", "mixed"):
         cells = variable.values
+        if variable.traits.type == "mixed" and not all(isinstance(value, str) for value in values):
+            # The number 0 also finds the cell 0.0, as it would if the column had no other text.
+            numbers = as_text(read_numbers(cells, selection.conventions).values).fill_null(cells)
+            kept = ~cells.str.contains("[.,]") | cells.is_in([_spelling(value) for value in values])
+            cells = cells.zip_with(kept.fill_null(True), numbers)
         wanted = pl.Series([_spelling(value) for value in values], dtype=pl.String)
     else:
         cells, wanted = _alike(selection, variable, values, field)

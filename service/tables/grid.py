@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from itertools import dropwhile
 
 import polars as pl
 
@@ -14,10 +15,8 @@ from service.tables.table import Reading
 from tvcm_engine.errors import Notice
 
 _LONGEST_FOOTER = 30
-_TOTAL = re.compile(
-    r"(?i)((grand )?totals?|sum|summe|gesamt|overall|mean|average|median|"
-    r"min(imum)?|max(imum)?|s\.?d|std\.? ?dev|count)\W*"
-)
+TOTAL = r"(?:totals?|subtotal|sum|summe|gesamt|overall|mean|average|median|mittelwert|moyenne)"
+_SUMMARY = re.compile(rf"(?i)((grand )?{TOTAL}|min(imum)?|max(imum)?|s\.?d|std\.? ?dev|count)( ?\(.*\))?\W*")
 
 
 def grid_table(
@@ -66,12 +65,13 @@ def _footer_length(cells: Sequence[pl.Series], kept: pl.Series, layout: Layout) 
     """The number of last rows that hold a total, or only a remark."""
     tail = kept.tail(min(_LONGEST_FOOTER, max(len(kept) - 1, 0)))
     length = 0
+    cells = list(dropwhile(lambda column: column.null_count() == len(column), cells))  # the table may be indented
     for row in reversed(list(zip(*(column.gather(tail).to_list() for column in cells), strict=True))):
         words = [cell.strip() for cell in row if cell and cell.strip()] or [""]
         first = row[0].strip() if row[0] else ""
         # A remark has several words; `Patient 12` is an id.
         remark = bool(re.search(r"[^\W\d]\W* \W*[^\W\d]|[:(]", words[0])) or first.startswith("#")
-        noted = _TOTAL.fullmatch(first) or (remark and not any(map(is_value, words)))
+        noted = _SUMMARY.fullmatch(first) or (remark and not any(map(is_value, words)))
         if not (layout.value_columns and first and noted and (cells[0] == row[0]).sum() == 1):
             break
         length += 1

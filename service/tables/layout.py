@@ -174,6 +174,8 @@ def _are_visits(row: Row, numbers: Sequence[str], pattern: _Pattern) -> bool:
 def _first_below(header: Row, body: Sequence[Row], pattern: _Pattern, warnings: list[Notice]) -> int:
     first = header.number + header.lines
     below = next((row for row in body if row.number >= first), None)
+    if below and re.fullmatch("[-=+|: ]*[-=]{3}[-=+|: ]*", "".join(below.cells)):
+        return below.number + 1  # database clients underline the header
     if below is None or len(pattern.value_columns) < 2 or not pattern.over_values(below):
         return first
     if any(map(is_value, below.cells)) or pattern.recurs(below):

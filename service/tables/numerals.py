@@ -45,20 +45,38 @@ def decimal_shown(cells: pl.Series) -> set[DecimalMark]:
     return {mark for mark, grammar in _GRAMMARS.items() if any(map(grammar.fullmatch, marked))}
 
 
+def looks_grouped(cells: pl.Series, mark: str) -> bool:
+    """Whether a mark seems to set off thousands, but for a few slips.
+
+    950 beside 1,234, and never 1234, is how thousands look. Three fixed decimals would have given 950,000, and
+    decimals without their final zeros give 950,12 a hundred times as often as 950.
+    """
+    hundreds = cells.str.contains("^[1-9][0-9]{2}$").sum()
+    if not hundreds or cells.str.contains("^[0-9]{4,}$").any():
+        return False
+    marked = cells.filter(cells.str.contains(mark, literal=True))
+    slips = (~marked.str.contains(f"^{_EITHER_WAY.pattern}$")).sum()
+    return slips <= hundreds and 10 * slips < len(marked)
+
+
 def read_plain(cells: pl.Series, conventions: Conventions) -> pl.Series | None:
     """The quick way for the usual column, in which each cell is a number that can mean one thing."""
     start = cells.head(200)
+
+    def in_doubt(mark: str) -> bool:
+        return conventions.decimal is None and looks_grouped(cells.gather_every(len(cells) // 1000 | 1), mark)
+
     if start.cast(pl.Float64, strict=False).null_count() > start.null_count():
         if conventions.decimal == "point" or decimal_shown(start) != {"comma"}:
             return None
-        if cells.str.contains(".", literal=True).any():
+        if cells.str.contains(".", literal=True).any() or in_doubt(","):
             return None
         return _whole_column(cells.str.replace(",", ".", literal=True), pl.Float64)
     if _whole_column(start, pl.Int64) is not None and (whole := _whole_column(cells, pl.Int64)) is not None:
         return whole
     if _points_may_group(conventions) and (conventions.decimal == "comma" or "point" not in decimal_shown(start)):
         return None
-    return _whole_column(cells, pl.Float64)
+    return None if conventions.grouping_points != "never" and in_doubt(".") else _whole_column(cells, pl.Float64)
 
 
 def _whole_column(cells: pl.Series, dtype: type[pl.DataType]) -> pl.Series | None:
@@ -88,6 +106,14 @@ def read_numbers(cells: pl.Series, conventions: Conventions) -> Numbers:
     else:
         if mark is None and (only_point or only_comma):
             mark = "point" if only_point else "comma"
+            own, other = (".", ",") if only_point else (",", ".")
+            # One slip such as 3,45 must not turn a column of thousands into decimals.
+            if (own == "," or _points_may_group(conventions)) and differing.any() and looks_grouped(bare, own):
+                return Numbers(point, ambiguous=differing)
+            # Only a cell such as 1,234.5 or 1,234,567 proves that the other mark is no slip.
+            grouped = bare.str.contains(other, literal=True)
+            if grouped.any() and differing.filter(grouped).all():
+                assumed = mark
         elif mark is None and differing.any():
             mark, assumed = _choose_mark(bare, differing, conventions)
             if mark is None:
@@ -118,12 +144,15 @@ def _choose_mark(
         return None, None
     written: DecimalMark = "comma" if commas.any() else "point"
     other: DecimalMark = "point" if commas.any() else "comma"
-    if conventions.decimal_seen == written or (written == "point" and not _points_may_group(conventions)):
-        return written, None
+    grouped = looks_grouped(cells, "," if commas.any() else ".")
+    if conventions.decimal_seen == written:
+        # A list of answers such as 1,2 passes for a decimal too, so the file's mark counts only if it is the usual one.
+        usual = (written == "comma") == (conventions.grouping_points == "likely")
+        return None if grouped and not usual else written, None
+    if written == "point" and not _points_may_group(conventions):
+        return None if grouped and conventions.grouping_points != "never" else written, None
     if written == "comma" and conventions.grouping_points == "likely":
         return None, None
-    # 950 beside 1,234, and never 1234, is how thousands look; three fixed decimals would have given 950,000.
-    hundreds = cells.str.contains("^[1-9][0-9]{2}$").any() and not cells.str.contains("^[0-9]{4,}$").any()
-    if conventions.decimal_seen == other or (hundreds and written == "comma"):
+    if conventions.decimal_seen == other or (grouped and written == "comma"):
         return other, other
     return None, None

@@ -52,6 +52,10 @@ def json_columns(data: Any, limits: Limits, *, inline: bool = False) -> list[Raw
 def _checked_columns(data: Mapping[str, Any], limits: Limits) -> Mapping[str, Sequence[Any]]:
     limits.check_shape(columns=len(data))
     first = next(iter(data), "")
+    # Rows grouped by subject have ids for keys, which no message may name as columns.
+    leads = [cells[0] if isinstance(cells, list | tuple) else cells for cells in data.values() if cells]
+    if leads and all(isinstance(lead, Mapping | list) for lead in leads):
+        raise refusal("not_a_table", f"The JSON holds groups of rows, not one table. {_FORMS}", field="data")
     for name, cells in data.items():
         if not isinstance(cells, list | tuple):
             raise refusal("not_a_table", f"Column `{storable(name)}` is not a list. {_FORMS}", field="data")

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import polars as pl
 
-from service.tables.cells import convert, infer
+from service.tables.cells import as_text, convert, infer
 from service.tables.names import find_name
 from service.tables.table import ColumnType, Conventions, Variable
 from tvcm_engine.errors import InputError
@@ -58,4 +58,4 @@ def labels(variable: Variable) -> Variable:
         return variable
     codes = variable.values.cast(pl.Float64)
     named = codes.replace_strict(dict(variable.traits.value_labels), default=None, return_dtype=pl.String)
-    return variable.changed(named.fill_null(codes.cast(pl.String).str.strip_suffix(".0")), type="text", verbatim=True)
+    return variable.changed(named.fill_null(as_text(codes)), type="text", verbatim=True)

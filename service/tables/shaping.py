@@ -7,14 +7,15 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from service.tables.assembly import as_text
+from service.tables.cells import as_text
 from service.tables.filters import apply_filter
+from service.tables.grid import TOTAL
 from service.tables.limits import Limits
 from service.tables.names import matching_name, notice_at_rows
 from service.tables.options import Shaping
 from service.tables.selection import Selection, labels
 from service.tables.table import Table, Variable
-from service.tables.timing import numeric_time
+from service.tables.timing import meant_for_dates, numeric_time
 from service.tables.wide import lengthen
 from tvcm_engine.errors import InputError, Notice, Problem, refusal
 from tvcm_engine.specification import Covariate, Specification
@@ -58,7 +59,7 @@ def shape(table: Table, shaping: Shaping, specification: Specification, limits: 
         raise InputError(problems)
 
     time = variables[specification.time]
-    if shaping.time_unit and not given["time_unit"] and not time.values.dtype.is_temporal():
+    if not (given["time_unit"] or time.values.dtype.is_temporal()) and meant_for_dates(table.defaults, selection):
         # The upload's settings were for its dates, and this fit has another time.
         shaping = shaping.model_copy(update={"time_unit": None, "time_origin": given["time_origin"]})
     variables[specification.time], shaping = numeric_time(
@@ -71,18 +72,13 @@ def shape(table: Table, shaping: Shaping, specification: Specification, limits: 
 
 def reshaped(table: Table, shaping: Shaping, limits: Limits) -> Table:
     """Shape a table before it is stored. Its time settings become the defaults of its fits."""
-    own = {notice for name in table.names for notice in _notices(table.variable(name))}
+    own = {notice for name in table.names for notice in table.variable(name).warnings}
     warnings = [notice for notice in table.description.warnings if notice not in own]
     selection = _select(table, shaping, "time", limits, warnings)
     limits.check_shape(len(selection.rows), len(selection.names))
     variables = [selection.reconsidered(selection.load(name)) for name in selection.names]
     defaults = Shaping(time_unit=shaping.time_unit, time_origin=shaping.time_origin)
     return Table.build(variables, selection.rows, table.description, selection.conventions, warnings, defaults)
-
-
-def _notices(variable: Variable) -> list[Notice]:
-    problem = variable.traits.problem
-    return [*variable.traits.notices, *([Notice(code=problem.code, message=problem.message)] if problem else [])]
 
 
 def _select(table: Table, shaping: Shaping, time: str, limits: Limits, warnings: list[Notice]) -> Selection:
@@ -135,6 +131,14 @@ def _subject(selection: Selection, variable: Variable) -> Variable:
             f"`types={variable.name}:number` if they are the same."
         )
         raise refusal("ambiguous_subject", message, field="subject", column=variable.name)
+    ids = variable.values.unique() if variable.values.dtype == pl.String else variable.values
+    if not variable.traits.verbatim and _rounded(ids):
+        message = (
+            f"The long ids in column `{variable.name}` seem to have lost their last digits, as a spreadsheet or a "
+            "floating-point column makes them, which merges subjects. Export them again as text. If they are whole, "
+            f"upload with `types={variable.name}:text`."
+        )
+        raise refusal("ambiguous_subject", message, field="subject", column=variable.name)
     if (problem := variable.traits.problem) and problem.code == "not_numeric":
         odd = variable.values.cast(pl.Float64, strict=False).is_null() & variable.values.is_not_null()
         if odd.any():
@@ -143,7 +147,26 @@ def _subject(selection: Selection, variable: Variable) -> Variable:
                 "if they are totals or notes, filter them out."
             )
             return variable.noting(notice_at_rows("unusual_subjects", message, selection.rows.filter(odd)))
+    if ids.dtype == pl.String and len(totals := ids.filter(ids.str.contains(rf"(?i)^{TOTAL}(?:$|[ :(])| {TOTAL}$"))):
+        message = (
+            f"The ids in column `{variable.name}` name a total or a mean in {{rows}}. Those count as subjects too: "
+            "if they are not, filter them out."
+        )
+        rows = selection.rows.filter(variable.values.is_in(totals.implode()))
+        return variable.noting(notice_at_rows("unusual_subjects", message, rows))
     return variable.changed(as_text(variable.values)) if variable.values.dtype.is_temporal() else variable
+
+
+def _rounded(ids: pl.Series) -> bool:
+    """Excel keeps 15 digits of a number, and writes one of 12 or more to a CSV file as 1.23457E+11."""
+    if ids.dtype == pl.String:
+        return ids.str.contains(r"^[1-9][.,][0-9]{1,5}E\+[1-9][0-9]$").any()
+    if not ids.dtype.is_numeric() or not len(long := ids.filter(ids >= 10**11)):
+        return False
+    if ids.dtype.is_float() and (long > 2**53).any():
+        return True
+    longer = long.filter(long >= 10**15)
+    return (long % 10**6 == 0).all() or (len(longer) > 0 and (longer % 10 == 0).all())
 
 
 def _covariate(selection: Selection, variable: Variable, field: str, covariate: Covariate) -> Variable:
@@ -152,6 +175,12 @@ def _covariate(selection: Selection, variable: Variable, field: str, covariate: 
     if variable.traits.type == "labelled":
         return _labelled(variable, covariate.reference, covariate.categorical)
     if covariate.categorical or covariate.reference is not None:
+        if variable.traits.respelled:
+            message = (
+                f"Column `{variable.name}` writes one number in several ways, such as with and without a final zero, "
+                f"and those are one level. Upload with `types={variable.name}:text` if they are different."
+            )
+            return variable.noting(Notice(code="similar_levels", message=message))
         return variable.changed(as_text(variable.values)) if variable.values.dtype.is_temporal() else variable
     was_text = variable.traits.type == "text"
     variable = selection.reconsidered(variable)

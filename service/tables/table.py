@@ -96,6 +96,12 @@ class Variable:
     values: pl.Series
     traits: Traits
 
+    @property
+    def warnings(self) -> list[Notice]:
+        """What an upload's reply says of this column."""
+        problem = self.traits.problem
+        return [*([Notice(code=problem.code, message=problem.message)] if problem else []), *self.traits.notices]
+
     def changed(self, values: pl.Series | None = None, **traits: Any) -> "Variable":
         """A copy with other cells or traits."""
         values = self.values if values is None else values.alias("")
@@ -165,9 +171,7 @@ class Table:
         notices, columns = list(warnings), []
         for variable in variables:
             traits = variable.traits
-            if traits.problem:
-                notices.append(Notice(code=traits.problem.code, message=traits.problem.message))
-            notices += traits.notices
+            notices += variable.warnings
             missing = variable.values.null_count()
             columns.append(
                 Column(name=variable.name, type=traits.type, missing=missing, label=traits.label, unit=traits.unit)

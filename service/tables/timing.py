@@ -19,7 +19,7 @@ _SECONDS: dict[TimeUnit, float] = {
     "months": 365.25 / 12 * _DAY,
     "years": 365.25 * _DAY,
 }
-FIRST_ROW = "first_row"
+_FIRST_ROW = "first_row"
 
 
 def parse_moment(spellings: pl.Series, conventions: Conventions) -> pl.Series | None:
@@ -38,13 +38,23 @@ def comparable(first: pl.Series, second: pl.Series, zone: str | None) -> tuple[p
     return first, second
 
 
+def meant_for_dates(shaping: Shaping, selection: Selection) -> bool:
+    """Whether these time settings cannot apply to a time that is already a number."""
+    if shaping.time_unit or shaping.time_origin in (None, _FIRST_ROW):
+        return bool(shaping.time_unit)
+    name = matching_name(str(shaping.time_origin), selection.names)
+    if name is None:
+        return parse_moment(pl.Series([shaping.time_origin]), selection.conventions) is not None
+    return selection.reconsidered(selection.load(name)).values.dtype.is_temporal()
+
+
 def numeric_time(
     selection: Selection, time: Variable, subjects: pl.Series, shaping: Shaping
 ) -> tuple[Variable, Shaping]:
     """The time column as numbers, and the shaping with the unit and the origin that were used."""
     if time.values.dtype.is_temporal():
         unit = shaping.time_unit or "days"
-        shaping = shaping.model_copy(update={"time_unit": unit, "time_origin": shaping.time_origin or FIRST_ROW})
+        shaping = shaping.model_copy(update={"time_unit": unit, "time_origin": shaping.time_origin or _FIRST_ROW})
         return _elapsed(selection, time, subjects, str(shaping.time_origin), unit), shaping
     if shaping.time_unit:
         message = (
@@ -59,7 +69,7 @@ def numeric_time(
             f"day. If they are, upload with `types={time.name}:date`."
         )
         time = time.noting(Notice(code="time_looks_like_dates", message=message))
-    if shaping.time_origin == FIRST_ROW:
+    if shaping.time_origin == _FIRST_ROW:
         time = time.changed(values.cast(pl.Float64) - _by_subject(values, subjects, pl.col("values").min()))
     elif shaping.time_origin:
         origin = selection.require(selection.find(shaping.time_origin, "time_origin"), "time_origin", "number")
@@ -92,7 +102,7 @@ def _filled(origins: pl.Series, subjects: pl.Series) -> pl.Series:
 def _elapsed(selection: Selection, time: Variable, subjects: pl.Series, origin: str, unit: TimeUnit) -> Variable:
     zone = selection.conventions.time_zone
     time = _checked_clock(selection, time, "time")
-    if origin == FIRST_ROW:
+    if origin == _FIRST_ROW:
         start, since = _by_subject(time.values, subjects, pl.col("values").min()), "each subject's first row"
     elif matching_name(origin, selection.names) is None and (
         (fixed := parse_moment(pl.Series([origin]), selection.conventions)) is not None

@@ -202,3 +202,83 @@ def test_dates_that_a_spreadsheet_half_converted_are_pointed_out():
 def test_a_word_among_numeric_ids_is_pointed_out():
     result = shaped(column(["1", "2", "All", "3"]), subject="y", response="t")
     assert "row 3" in warnings(result)["unusual_subjects"]
+
+
+@pytest.mark.parametrize(
+    "ids",
+    [
+        ["1.23457E+11", "1.23457E+11", "1.23458E+11"],
+        ["1,23457E+13", "A7", "B8"],
+        ["123457000000", "123458000000", "12"],
+        ["1234567890123450", "1234567890123460", "1234567890123460"],
+    ],
+)
+def test_ids_that_a_spreadsheet_rounded_are_refused(ids):
+    assert refused(shaped, column(ids), subject="y", response="id").code == "ambiguous_subject"
+    assert shaped(column(ids, types=["y:text"]), subject="y", response="id").frame["y"].to_list() == ids
+
+
+def test_whole_long_ids_and_the_exponents_of_r_are_accepted():
+    ids = ["123456789012", "123457000000", "1e+05"]
+    assert shaped(column(ids), subject="y", response="id").frame["y"].to_list() == [123456789012, 123457000000, 100000]
+
+
+@pytest.mark.parametrize("total", ["Total (n=12)", "P1 Average", "Mean"])
+def test_a_total_among_text_ids_is_pointed_out(total):
+    result = shaped(column(["P1", total, "Sumner", "Max"]), subject="y", response="t")
+    assert "in row 2." in warnings(result)["unusual_subjects"]
+
+
+def test_codes_that_numbers_merge_are_pointed_out():
+    covariates = [{"column": "y", "categorical": True}]
+    assert "similar_levels" in warnings(shaped(column(["250.0", "250.00"]), response="t", covariates=covariates))
+
+
+@pytest.mark.parametrize(
+    ("values", "separator", "beside", "mark"),
+    [
+        (["950", "1.234", "12.500"], "\t", None, "comma"),
+        (["950", "1,234", "12,500"], ",", "1,2", "point"),
+        (["950", "1.234", "12.500"], ";", "1.2", "comma"),
+        (["950", "1,234", *["12,500"] * 20, "3,45"], ",", None, "point"),
+        (["950", "1.234", *["12.500"] * 20, "3.45"], ";", None, "comma"),
+    ],
+)
+def test_slight_evidence_does_not_turn_thousands_into_decimals(values, separator, beside, mark):
+    table = column(values, separator, beside)
+    assert refused(shaped, table).code == "ambiguous_number"
+    assert shaped(table, decimal=mark).frame["y"].to_list()[:3] == [950, 1234, 12500]
+
+
+@pytest.mark.parametrize(("separator", "mark"), [(",", "."), (";", ",")])
+def test_three_decimals_without_final_zeros_are_not_thousands(separator, mark):
+    values = [950, *(round(500.001 + step * 0.001, 3) for step in range(95))]
+    assert cells(column([str(value).replace(".", mark) for value in values], separator))["y"] == values
+
+
+def test_an_unproven_thousands_separator_is_pointed_out():
+    assert "thousands_assumed" in warnings(column(["2.5", "1,234", "3.25"]))
+    assert warnings(column(["2.5", "1,234", "3,000.25"])) == {}
+
+
+def test_one_slip_does_not_decide_the_order_of_dates():
+    table = column([f"{month}/1/2024" for month in range(1, 13)] + ["13/1/2024"])
+    assert types(table)["y"] == "ambiguous"
+    assert refused(shaped, table, time="y", response="t", date_order="mdy").rows == [13]
+
+
+@pytest.mark.parametrize(
+    ("values", "separator", "code", "fields", "expected"),
+    [
+        (["1.5", "-999.0", "<1"], ",", "-999", {"censored": "limit"}, [1.5, None, 1]),
+        (["1,234", "-999,000"], ";", "-999", {"decimal": "comma"}, [1.234, None]),
+        (["1,5", "-9,90"], ";", "-9,9", {}, [1.5, None]),
+    ],
+)
+def test_missing_codes_are_found_however_they_are_written(values, separator, code, fields, expected):
+    assert shaped(column(values, separator, missing_values=[code]), **fields).frame["y"].to_list() == expected
+
+
+def test_missing_codes_joined_by_a_comma_are_pointed_out():
+    assert "missing_value_unmatched" in warnings(column(["1", "-999"], missing_values=["-999,-99"]))
+    assert warnings(column(["1", "no, refused"], missing_values=["no, refused"])) == {}

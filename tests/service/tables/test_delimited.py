@@ -74,6 +74,9 @@ FORMS = {
     "empty first column": each_line(lambda _, line: "," + line),
     "separator after each row of data": each_line(lambda number, line: line + "," * bool(number)),
     "footer": CLEAN + "Total,1260,,9000.5,61.2\nSD,20,,600.5,2.1\n\nExported by the registry\n",
+    "total with a count": CLEAN + "Total (n=12),1260,,9000.5,61.2\n",
+    "indented with a total": each_line(lambda _, line: "," + line) + ",Total,1260,,9000.5,61.2\n",
+    "underlined header": f"{HEADER}\n---+---+---+---+---\n{BODY}(60 rows)\n".replace(",", " | "),
     "spaces in the header": " id , day,arm\u00a0,cd4 ,  rna\n" + BODY,
     **{
         f"{marker} as missing": as_csv(STUDY, lambda value, marker=marker: marker if value is None else value)
@@ -212,3 +215,14 @@ def test_a_rising_first_row_is_not_taken_for_visit_times():
 
 def test_a_table_of_words():
     assert cells(read("Sites\nname,arm\nx,y\nz,w\n")) == {"name": ["x", "z"], "arm": ["y", "w"]}
+
+
+@pytest.mark.parametrize(
+    "content", ['id,t,y\nA,0,1\n",1,2\n",2,3\nB,0,1\n', 'id\tnote\ty\n1\tok\t1\n1\t"mild\t2\n1\tsize 5"\t3\n2\tok\t4']
+)
+def test_rows_that_stray_quotes_join_are_pointed_out(content):
+    assert "in row 2 " in warnings(read(content))["rows_joined"]
+
+
+def test_a_note_of_several_lines_is_no_cause_for_a_warning():
+    assert warnings(read('id,note,y\n1,"well, so far\n\nsee chart",2\n2,ok,3\n')) == {}

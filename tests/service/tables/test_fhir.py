@@ -189,3 +189,9 @@ def test_patients_alone_and_nothing_at_all():
     assert refused(read, bundle()).code == "no_rows"
     assert "1 cancelled" in refused(read, ndjson(observation(status="cancelled"))).message
     assert refused(read, ndjson(observation(), {"a": 1})).code == "not_fhir"
+
+
+def test_two_observations_that_share_an_id_and_a_version_are_both_kept():
+    first, second = ({"versionId": "1", "lastUpdated": f"2024-0{month}-01T00:00:00Z"} for month in (4, 5))
+    table = read(ndjson(observation(id="1", meta=first), observation(80, "Patient/b", id="1", meta=second)))
+    assert cells(table)[WEIGHT] == [70.5, 80]

@@ -273,3 +273,54 @@ def test_a_table_from_a_later_release_is_not_misread():
     content[8] += 1
     with pytest.raises(ValueError, match="later release"):
         Table.from_bytes(bytes(content))
+
+
+@pytest.mark.parametrize(
+    ("write", "display"),
+    [(pyreadstat.write_xport, "TIME8."), (pyreadstat.write_sav, "TIME8"), (pyreadstat.write_sav, "DTIME11")],
+)
+def test_durations_do_not_wrap_at_midnight(write, display, tmp_path):
+    columns = {"t": [-1800.0, 43_200.0, 129_600.0, None]}
+    table = read(saved(write, {"id": [1] * 4} | columns, tmp_path, variable_format={"t": display}))
+    assert (cells(table)["t"], table.description.columns[1].unit) == (columns["t"], "seconds")
+
+
+@pytest.mark.parametrize(
+    ("write", "display", "number", "expected"),
+    [
+        (pyreadstat.write_xport, "E8601DA10.", 23_449, date(2024, 3, 14)),
+        (pyreadstat.write_xport, "DATE9.", -1, date(1959, 12, 31)),
+        (pyreadstat.write_xport, "DATETIME22.2", 23_449 * 86_400 + 0.25, datetime(2024, 3, 14, 0, 0, 0, 250_000)),
+        (pyreadstat.write_xport, "DTDATE9.", 23_449 * 86_400 + 60, datetime(2024, 3, 14, 0, 1)),
+        (pyreadstat.write_xport, "DATE9.", 9_999_999, 9_999_999),
+        (pyreadstat.write_xport, "DOLLAR8.2", 23_449, 23_449),
+        (pyreadstat.write_sav, "EDATE10", 13_929_753_600, date(2024, 3, 14)),
+        (pyreadstat.write_dta, "%tdDD/NN/CCYY", 23_449, date(2024, 3, 14)),
+        (pyreadstat.write_dta, "%tcCCYY-NN-DD_HH:MM", 23_449 * 86_400_000 + 60_000, datetime(2024, 3, 14, 0, 1)),
+        (pyreadstat.write_dta, "%tm", 770, 770),
+    ],
+)
+def test_a_display_format_makes_numbers_dates(write, display, number, expected, tmp_path):
+    content = saved(write, {"id": [1, 2], "t": [None, float(number)]}, tmp_path, variable_format={"t": display})
+    assert cells(read(content))["t"] == [None, expected]
+
+
+def test_single_precision_in_stata_keeps_its_decimals(tmp_path):
+    columns = {"t": pd.Series([0.1, 0.2, 0.3], dtype="float32"), "y": [1, 2, 3]}
+    columns["id"] = pd.Series([123_456_792] * 3, dtype="float32")
+    result = shaped(read(saved(old_stata, columns, tmp_path)), filters=[{"column": "t", "at_most": 0.2}])
+    assert (result.frame["t"].to_list(), result.frame["id"][0]) == ([0.1, 0.2], 123_456_792)
+
+
+def test_text_that_looks_like_thousands_in_a_workbook_is_pointed_out():
+    content = as_xlsx({"Data": [["id", "y"], [1, 950], [2, "1.234"]]})
+    assert "decimal_assumed" in warnings(read(content))
+    assert cells(read(content, decimal="comma"))["y"] == [950, 1234]
+    assert warnings(read(as_xlsx({"Data": [["id", "y"], [1, 950], [2, 1.234]]}))) == {}
+
+
+def test_ids_that_key_groups_of_rows_reach_no_error():
+    data = {"Smith": [{"t": 1}], "Jones": [{"t": 1}, {"t": 2}]}
+    for problem in (refused(read, json.dumps(data)), refused(inline_table, data)):
+        assert (problem.code, problem.column) == ("not_a_table", None)
+        assert not any(name in problem.message for name in data)

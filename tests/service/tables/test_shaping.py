@@ -235,3 +235,43 @@ def test_text_that_a_filter_leaves_numeric():
     result = shaped(table, covariates=["result"], filters=[{"column": "t", "equals": 0}])
     assert result.frame["result"].to_list() == [4.5]
     assert "text_as_numbers" in warnings(result)
+
+
+@pytest.mark.parametrize(("written", "value"), [("1,234", 1.234), ("1,2", 1.2)])
+def test_a_visit_with_limits_keeps_the_file_s_decimal_mark(written, value):
+    table = read(f"id;y0;y1\na;2,5;{written}\nb;3,5;<5\n")
+    result = shaped(table, wide={"columns": {"y": "y"}}, censored="limit")
+    assert result.frame["y"].to_list() == [2.5, value, 3.5, 5]
+
+
+@pytest.mark.parametrize(
+    ("names", "expected"),
+    [
+        (["y_0,5", "y_1,5"], [0.5, 1.5]),
+        (["y −7", "y 0"], [-7, 0]),
+        (["y –7", "y 0"], [-7, 0]),
+        (["y–2", "y–4"], [2, 4]),
+    ],
+)
+def test_visit_times_with_decimal_commas_and_dashes(names, expected):
+    table = read(f"id;{';'.join(names)}\n1;2;3\n")
+    for visits in (names, "y"):
+        assert times(table, wide={"columns": {"y": visits}}) == expected
+
+
+def test_a_hyphen_that_may_be_a_sign_is_refused():
+    table = read("id,Day-7,Day0,Day14\n1,2,3,4\n")
+    for visits in (table.names[1:], "Day"):
+        assert refused(shaped, table, wide={"columns": {"y": visits}}).code == "visit_times_unknown"
+
+
+def test_a_filter_finds_a_number_by_value_among_limits():
+    table = read("id,t,y\n1,0,0.0\n1,1,<5\n1,2,0\n1,3,7.50\n")
+    assert times(table, censored="limit", filters=[{"column": "y", "not_equals": 0}]) == [1, 3]
+    assert times(table, censored="limit", filters=[{"column": "y", "one_of": ["7.50", "<5", 0]}]) == [0, 1, 2, 3]
+
+
+@pytest.mark.parametrize("origin", ["start", "2024-03-01"])
+def test_a_numeric_time_ignores_the_upload_s_origin_for_dates(origin):
+    table = read_table(b"id,t,start,y\n1,3,2024-03-01,1\n1,5,2024-03-01,2\n", shaping=Shaping(time_origin=origin))
+    assert times(table) == [3, 5]
