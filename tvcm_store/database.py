@@ -6,7 +6,7 @@ import threading
 import time
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +17,8 @@ import sqlalchemy as sa
 STALE_SECONDS = 0.05
 _BUSY_SECONDS = 30
 _ID = re.compile(r"[0-9a-f]{32}")
-_LOCK = sa.text("SELECT pg_advisory_xact_lock(CAST(:number AS bigint))")
+# A frozen client must not keep its locks, or no sweeper could take its fit away.
+_BEGIN = f"BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL idle_in_transaction_session_timeout = '{_BUSY_SECONDS}s'"
 
 Position = tuple[float, str]
 """A place in a listing: the creation time and id of the last item seen."""
@@ -94,7 +95,7 @@ class Database:
         url = _parse(location)
         self._is_sqlite = url.get_backend_name() == "sqlite"
         # SQLite's own waiting sleeps in steps of up to 0.1 s, so this process's writers queue here first.
-        self._writing = threading.Lock()
+        self._writing = threading.Lock() if self._is_sqlite else nullcontext()
         self.now: sa.ColumnElement[float]
         options: dict[str, Any]
         if self._is_sqlite:
@@ -105,7 +106,7 @@ class Database:
             timeouts = {"connect_timeout": 3, "keepalives_idle": 10, "tcp_user_timeout": 15_000}
             unset = {name: value for name, value in timeouts.items() if name not in url.query}
             options = {"connect_args": unset, "pool_pre_ping": True, "max_overflow": 5, "pool_timeout": 10}
-            options["isolation_level"] = "AUTOCOMMIT"  # spares each read two round trips
+            options["isolation_level"] = "AUTOCOMMIT"  # spares each lone statement two round trips
             self.now = sa.cast(sa.extract("epoch", sa.func.clock_timestamp()), sa.Double)
         self._engine = sa.create_engine(url, hide_parameters=True, pool_size=10, **options)
         if self._is_sqlite:
@@ -126,16 +127,18 @@ class Database:
     def write(self, lock: str | None = None) -> Iterator[sa.Connection]:
         """A transaction. Those that name the same `lock` run one after another, as all of SQLite's do."""
         if self._is_sqlite:
-            with self._writing, self.read() as connection, connection.begin():
-                connection.exec_driver_sql("BEGIN IMMEDIATE")
-                yield connection
+            begin = "BEGIN IMMEDIATE"
+        elif lock is None:
+            begin = _BEGIN
         else:
-            with self.read() as connection, connection.execution_options(isolation_level="READ COMMITTED").begin():
-                # A frozen client must not keep its locks, or no sweeper could take its fit away.
-                connection.exec_driver_sql(f"SET LOCAL idle_in_transaction_session_timeout = '{_BUSY_SECONDS}s'")
-                if lock is not None:
-                    connection.execute(_LOCK, {"number": zlib.crc32(f"tvcm {lock}".encode())})
-                yield connection
+            begin = f"{_BEGIN}; SELECT pg_advisory_xact_lock({zlib.crc32(f'tvcm {lock}'.encode())})"
+        with self._writing, self.read() as connection, connection.begin():
+            connection.exec_driver_sql(begin)  # one round trip, where the driver's own would take one for each part
+            yield connection
+
+    def write_once(self) -> AbstractContextManager[sa.Connection]:
+        """A connection for a single statement, which PostgreSQL commits by itself."""
+        return self.write() if self._is_sqlite else self.read()
 
     def scrub(self, wait_seconds: float) -> None:
         """Empty SQLite's write-ahead log, which still holds deleted rows, unless it stays in use for this long."""

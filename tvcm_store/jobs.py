@@ -64,7 +64,7 @@ class Jobs:
         """Start an attempt. Of any number of callers, one gets a queued fit and the others None."""
         if not is_id(fit_id):
             return None
-        with self._database.write() as connection:
+        with self._database.write_once() as connection:
             row = connection.execute(self._claim, {"fit_id": fit_id, "holder": holder, "lease": lease_seconds}).first()
         return None if row is None else FitRecord.from_row(row)
 
@@ -83,7 +83,7 @@ class Jobs:
         return self._update(_held(fit_id, holder), attempts=attempts, **_QUEUED_AGAIN)
 
     def _update(self, condition: sa.ColumnElement[bool], **values: Any) -> bool:
-        with self._database.write() as connection:
+        with self._database.write_once() as connection:
             return connection.execute(fits.update().where(condition).values(values)).rowcount > 0
 
     def unfinished(self) -> list[Job]:

@@ -33,6 +33,29 @@ def test_processes_that_migrate_at_the_same_instant_all_succeed(location):
         assert len(store.datasets.list("", after=None, limit=9)) == 3
 
 
+def test_a_transaction_that_fails_leaves_nothing_and_frees_its_lock(store, location):
+    def fail(database):
+        with database.write(lock="keys") as connection:
+            connection.exec_driver_sql("DELETE FROM datasets")
+            raise KeyError
+
+    dataset = store.datasets.add("", {}, b"rows")
+    with closing(Database(location)) as database:
+        with pytest.raises(KeyError):
+            fail(database)
+        store.keys.create("lab")
+    assert store.datasets.content("", dataset.id) == b"rows"
+
+
+def test_postgresql_ends_a_silent_client_s_transaction_and_leaves_contents_uncompressed(postgres):
+    with closing(Database(postgres.new_database())) as database:
+        database.migrate()
+        with database.write() as connection:
+            assert connection.exec_driver_sql("SHOW idle_in_transaction_session_timeout").scalar() == "30s"
+            storage = connection.exec_driver_sql("SELECT attstorage FROM pg_attribute WHERE attname = 'content'")
+            assert storage.scalars().all() == ["e"] * 3
+
+
 def test_a_newer_release_s_database_is_refused(store, location):
     with closing(Database(location)) as database, database.write() as connection:
         connection.exec_driver_sql("UPDATE alembic_version SET version_num = '9999'")

@@ -51,6 +51,9 @@ def upgrade() -> None:
             sa.Column("position", sa.Integer, primary_key=True),
             sa.Column("content", sa.LargeBinary, nullable=False),
         )
+        if op.get_bind().dialect.name == "postgresql":
+            # Compressing these arrays would take PostgreSQL several times as long as writing them.
+            op.execute(f"ALTER TABLE {name} ALTER content SET STORAGE EXTERNAL")
 
     op.create_table(
         "fit_totals",
