@@ -13,6 +13,7 @@ from tvcm_store.schema import keys
 
 _OWNER_NAME = re.compile(r"\w[\w.@ -]{0,99}")
 _FIRST_OWNER = sa.select(keys.c.owner).order_by(keys.c.created_at).limit(1)
+_LATEST_TIME = sa.select(sa.func.coalesce(sa.func.max(keys.c.created_at), 0.0))
 _ACTIVE = sa.select(keys).where(keys.c.digest == sa.bindparam("digest"), keys.c.revoked_at.is_(None))
 
 
@@ -58,7 +59,9 @@ class Keys:
             raise StoreError("An owner's name has 1 to 100 letters, digits, spaces and . _ @ -, starting with no sign.")
         key_id, secret = secrets.token_hex(6), f"tvcm_{secrets.token_urlsafe(32)}"
         with self._database.write(lock="keys") as connection:
-            now = self._database.now
+            now, latest = connection.execute(sa.select(self._database.now, _LATEST_TIME.scalar_subquery())).one()
+            # The first key must stay the first if the clock is set back, or its owner's data would go to another.
+            now = max(now, latest + 0.001)
             connection.execute(keys.insert().values(id=key_id, owner=owner, digest=_digest(secret), created_at=now))
         self._database.settle()
         return key_id, secret

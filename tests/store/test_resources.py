@@ -1,10 +1,12 @@
 import random
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 
 import pytest
 
 from tests.support.jobs import new_fit
 from tvcm_store import ANONYMOUS, DuplicateKeyError, Outcome, Store, StoreError, TooManyFitsError, chunks
+from tvcm_store.database import Database
 
 SUCCESS = Outcome("succeeded", result=b"arrays", summary={"rows": 3}, warnings=[], engine_version="1")
 
@@ -123,6 +125,14 @@ def test_keys_name_their_owners_and_the_first_owner_inherits(store):
     for key in store.keys.list():
         store.keys.revoke(key.id)
     assert store.keys.identify("") is None
+
+
+def test_a_clock_that_is_set_back_gives_no_later_owner_the_first_owner_s_data(store, location):
+    _, first = store.keys.create("lab")
+    with closing(Database(location)) as database, database.write() as connection:
+        connection.exec_driver_sql("UPDATE keys SET created_at = created_at + 3600")
+    _, other = store.keys.create("ward")
+    assert [store.keys.identify(key).owner for key in (first, other)] == [ANONYMOUS.owner, "ward"]
 
 
 @pytest.mark.parametrize("name", ["", " ", "a\nb", "(anonymous)", "x" * 101])
