@@ -33,6 +33,8 @@ def is_known_dead(holder: str) -> bool:
     if space != _process_space():
         return False
     try:
+        # Only a signal can tell that it is gone: /proc may hide another user's processes.
+        os.kill(int(process_id), 0)
         return psutil.Process(int(process_id)).status() == psutil.STATUS_ZOMBIE
-    except psutil.Error:
-        return not psutil.pid_exists(int(process_id))
+    except (OSError, psutil.Error) as error:
+        return isinstance(error, ProcessLookupError)

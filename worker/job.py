@@ -30,13 +30,14 @@ class _Attempt:
         self._store, self._fit, self._holder, self._settings = store, fit, holder, settings
         self._deadline = time.monotonic() + settings.time_limit_seconds
         self._progress = 0.0
+        self._outcome: Outcome | None = None
         self._lost = False
         self._over = threading.Event()
 
     def run(self, shutting_down: Callable[[], bool]) -> str:
         threading.Thread(target=self._watch, args=(shutting_down,), daemon=True).start()
         try:
-            outcome = self._compute()
+            outcome = self._outcome = self._compute()
             return outcome.status if self._save(outcome) else "dropped"
         except _StoppedError:
             return "dropped"
@@ -108,7 +109,8 @@ class _Attempt:
                 f"The fit passed the time limit of {self._settings.time_limit_seconds:g} seconds: use fewer draws or "
                 "knots, or have the operator raise TVCM_TIME_LIMIT_SECONDS."
             )
-            self._store.jobs.finish(self._fit.id, self._holder, Outcome.failure("time_limit", message))
+            # A result that only waits for the database was made in time.
+            self._store.jobs.finish(self._fit.id, self._holder, self._outcome or Outcome.failure("time_limit", message))
             return False
         return self._store.jobs.renew(self._fit.id, self._holder, self._settings.lease_seconds, self._progress)
 

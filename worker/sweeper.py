@@ -8,10 +8,10 @@ from tvcm_store import Outcome, Store, StoreUnavailableError
 from worker.holders import is_known_dead
 from worker.logs import log
 
-MAX_ATTEMPTS = 3
+_MAX_ATTEMPTS = 3
 _GIVEN_UP = Outcome.failure(
     "worker_lost",
-    f"The fit's worker died in each of {MAX_ATTEMPTS} attempts, most likely for lack of memory: use fewer knots, "
+    f"The fit's worker died in each of {_MAX_ATTEMPTS} attempts, most likely for lack of memory: use fewer knots, "
     "draws or rows, or give the workers more memory.",
 )
 
@@ -36,6 +36,7 @@ class Sweeper:
         self._store, self._runner = store, runner
         self._lease_seconds, self._resend_seconds = lease_seconds, resend_seconds
         self._trust_leases_from = 0.0
+        self._overdue: set[str | None] = set()
 
     def sweep(self) -> None:
         """Make one pass."""
@@ -47,9 +48,13 @@ class Sweeper:
             # Live workers could not renew their leases either. Let them do so first.
             self._trust_leases_from = time.monotonic() + self._lease_seconds
             raise
-        trust_leases = time.monotonic() >= self._trust_leases_from
+        # A lease must be overdue at two passes running. What held its worker up, such as a sleeping machine or a long
+        # write, may have held this sweeper up too, and only just ended.
+        overdue = {job.holder for job in jobs if job.lease_expired}
+        silent = overdue & self._overdue if time.monotonic() >= self._trust_leases_from else set()
+        self._overdue = overdue
         for job in jobs:
-            if job.holder is not None and ((job.lease_expired and trust_leases) or is_known_dead(job.holder)):
+            if job.holder is not None and (job.holder in silent or is_known_dead(job.holder)):
                 self._recover(job.id, job.holder, job.attempts)
         # Nobody knows which ids were lost, so all go again; but only while some are missing, which keeps a long
         # queue from filling with repeats.
@@ -60,7 +65,7 @@ class Sweeper:
                     self._runner.submit(job.id)
 
     def _recover(self, fit_id: str, holder: str, attempts: int) -> None:
-        if attempts >= MAX_ATTEMPTS:
+        if attempts >= _MAX_ATTEMPTS:
             if self._store.jobs.finish(fit_id, holder, _GIVEN_UP):
                 log("fit_ended", logging.WARNING, fit=fit_id, attempt=attempts, status="failed")
         elif self._store.jobs.requeue(fit_id, holder, count_attempt=True):

@@ -1,10 +1,13 @@
+import dataclasses
 import subprocess
 import sys
+import threading
 
 import pytest
 
 import tvcm_engine
 from tests.support import jobs
+from tvcm_store import StoreUnavailableError
 from worker import JobSettings, job
 
 SETTINGS = JobSettings(database="", lease_seconds=60, time_limit_seconds=600, log_level="info")
@@ -42,6 +45,21 @@ def test_a_fault_fails_the_fit_without_quoting_the_exception(store, monkeypatch,
     record = store.fits.get("", fit_id)
     assert (record.status, record.error["code"]) == ("failed", code)
     assert "P-0042" not in str(record)
+
+
+def test_a_result_that_waits_for_the_database_past_the_time_limit_is_kept(store, monkeypatch):
+    fit_id, finish, computed = jobs.enqueue(store, jobs.quick()), store.jobs.finish, threading.Event()
+
+    def back_for_the_heartbeat_first(*arguments):
+        if threading.current_thread() is threading.main_thread():
+            computed.set()
+        elif computed.is_set():
+            return finish(*arguments)
+        raise StoreUnavailableError
+
+    monkeypatch.setattr(store.jobs, "finish", back_for_the_heartbeat_first)
+    job.run_job(store, fit_id, dataclasses.replace(SETTINGS, time_limit_seconds=0))
+    assert store.fits.get("", fit_id).status == "succeeded"
 
 
 def test_a_fit_stuck_in_one_call_ends_its_process_at_the_time_limit(store, tmp_path):

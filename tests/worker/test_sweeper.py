@@ -1,12 +1,13 @@
 import subprocess
 import sys
 
+import psutil
 import pytest
 
 from tests.support.jobs import new_fit
 from tests.support.waiting import eventually
 from tvcm_store import StoreUnavailableError
-from worker.holders import new_holder
+from worker.holders import is_known_dead, new_holder
 from worker.sweeper import Sweeper
 
 
@@ -36,13 +37,32 @@ def test_only_expired_leases_and_dead_processes_lose_their_fits(store):
     dead = subprocess.run(command, capture_output=True, text=True, check=True).stdout.strip()
     elsewhere = "another-machine:" + dead.partition(":")[2]
     cases = [(new_holder(), 60, "running"), (new_holder(), -1, "queued"), (dead, 60, "queued")]
-    cases += [(elsewhere, 60, "running"), (elsewhere, -1, "queued")]
+    cases += [(f"{elsewhere}1", 60, "running"), (f"{elsewhere}2", -1, "queued")]
     ids, queue = [queued(store) for _ in cases], Queue()
     for fit_id, (holder, lease, _) in zip(ids, cases, strict=True):
         store.jobs.claim(fit_id, holder, lease)
-    sweeper(store, queue).sweep()
+    one = sweeper(store, queue)
+    one.sweep()
+    assert queue == [ids[2]]
+    one.sweep()
     assert [store.fits.get("", fit_id).status for fit_id in ids] == [status for *_, status in cases]
-    assert queue == [ids[1], ids[2], ids[4]]
+    assert queue == [ids[2], ids[1], ids[4]]
+
+
+def test_a_worker_that_was_paused_with_its_sweeper_keeps_its_fit(store):
+    fit_id, holder, queue = queued(store), new_holder(), Queue()
+    store.jobs.claim(fit_id, holder, 60)
+    one = sweeper(store, queue)
+    for lease in (-1, 60, -1, 60):
+        assert store.jobs.renew(fit_id, holder, lease, 0.5)
+        one.sweep()
+    assert queue == []
+
+
+def test_a_process_that_is_hidden_from_the_sweeper_is_not_taken_for_dead(monkeypatch, tmp_path):
+    holder = new_holder()
+    monkeypatch.setattr(psutil, "PROCFS_PATH", str(tmp_path))  # as hidepid shows another user's processes
+    assert not is_known_dead(holder)
 
 
 def test_after_an_outage_workers_get_one_lease_s_time_to_report(store, monkeypatch):
@@ -57,6 +77,7 @@ def test_after_an_outage_workers_get_one_lease_s_time_to_report(store, monkeypat
         for one in (patient, impatient):
             with pytest.raises(StoreUnavailableError):
                 one.sweep()
-    patient.sweep()
+    for _ in range(2):
+        patient.sweep()
     assert queue == []
     assert eventually(lambda: impatient.sweep() or queue) == [fit_id]
