@@ -64,3 +64,4 @@ def configure_logging(level: str) -> None:
     )
     sys.excepthook = lambda kind, error, trace: log("crash", logging.ERROR, error)
     threading.excepthook = lambda arguments: log("crash", logging.ERROR, arguments.exc_value)
+    sys.unraisablehook = lambda arguments: log("crash", logging.ERROR, arguments.exc_value)
