@@ -29,7 +29,7 @@ class UsedColumns:
 
     def pack(self) -> bytes:
         """The form in which a fit keeps them."""
-        return rows.pack(_plain(self.shaped.frame), self.shaped.row_numbers)
+        return rows.pack({series.name: _column(series) for series in self.shaped.frame}, self.shaped.row_numbers)
 
 
 def used_columns(services: "Services", owner: str, submission: Submission) -> UsedColumns:
@@ -50,10 +50,11 @@ def used_columns(services: "Services", owner: str, submission: Submission) -> Us
 def shape_columns(table: Table, request: Model, limits: Limits) -> UsedColumns:
     """Shape a table as a request asks."""
     shaped = shape(table, request, request, limits)
-    return UsedColumns(shaped, _digest(_plain(shaped.frame)))
+    return UsedColumns(shaped, _digest(shaped.frame))
 
 
 def _column(series: pl.Series) -> Column:
+    """An array that the engine reads as it reads the series."""
     if series.dtype.is_float() or (
         not series.has_nulls() and (series.dtype.is_integer() or series.dtype == pl.Boolean)
     ):
@@ -66,21 +67,19 @@ def _column(series: pl.Series) -> Column:
     return Column(codes.to_numpy(), [None, *levels.to_list()])
 
 
-def _plain(frame: pl.DataFrame) -> dict[str, Column]:
-    """Arrays that the engine reads as it reads the frame."""
-    return {series.name: _column(series) for series in frame}
+def _as_floats(series: pl.Series) -> pl.Series:
+    """Formats differ in whether they keep 7 apart from 7.0. Only numbers that a float might round stay whole."""
+    if not (series.dtype.is_numeric() or series.dtype == pl.Boolean):
+        return series
+    floats = series.cast(pl.Float64)
+    return series if series.dtype.is_integer() and (np.abs(floats.to_numpy()) >= 2**53).any() else floats
 
 
-def _digest(columns: dict[str, Column]) -> str:
+def _digest(frame: pl.DataFrame) -> str:
     """The same for the same names and values in the same order of rows, whatever file or request they came in."""
     result = hashlib.blake2b(digest_size=32)
-    for name, column in sorted(columns.items()):
-        result.update(json.dumps([name, len(column.values), column.levels]).encode())
-        # Formats differ in whether they keep 7 apart from 7.0. Only numbers that a float would round stay whole.
-        exact = column.levels is not None or (column.values.dtype.kind in "iu" and _beyond_floats(column))
-        result.update(np.ascontiguousarray(column.values, None if exact else "<f8").data)
+    for series in sorted(frame, key=lambda series: series.name):
+        column = _column(_as_floats(series))
+        result.update(json.dumps([series.name, len(series), column.levels]).encode())
+        result.update(np.ascontiguousarray(column.values).data)
     return result.hexdigest()
-
-
-def _beyond_floats(column: Column) -> bool:
-    return bool(column.values.max(initial=0) > 2**53 or column.values.min(initial=0) < -(2**53))

@@ -28,7 +28,10 @@ def _sha256(value: Any) -> str:
 
 def _fingerprint(submission: Submission) -> str:
     """Alike for a retry whose JSON is laid out otherwise, and after a release that adds a field."""
-    return _sha256([submission.request.model_dump(mode="json", exclude_defaults=True), submission.data_sha256])
+    request = submission.request
+    # In a method's object form the name is a default too, and so is left out with the others.
+    fields = request.model_dump(mode="json", exclude_defaults=True)
+    return _sha256([fields, request.method_options.name, submission.data_sha256])
 
 
 def _earlier_fit(services: Services, owner: str, key: str | None, fingerprint: str | None) -> FitRecord | None:
@@ -66,7 +69,7 @@ def _enqueue(services: Services, fit: NewFit, packed: bytes) -> FitRecord:
 
 def create(services: Services, owner: str, body: bytes, idempotency_key: str | None, *, queued: bool) -> FitRecord:
     """Store the fit that the body asks for, or find the one that an earlier try made. Blocks."""
-    submission = read_submission(body, services.limits)
+    submission = read_submission(body, services.limits, hashed=idempotency_key is not None)
     key = fingerprint = None
     if idempotency_key is not None:
         # Only a digest is kept: callers build keys from anything, patients' ids included.

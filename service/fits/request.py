@@ -46,7 +46,7 @@ class FitRequest(Model):
 
 @dataclass(frozen=True)
 class Submission:
-    """A body, understood. The request's `data` have become the table, and `data_sha256` names them as sent."""
+    """A body, understood. The request's `data` have become the table, and `data_sha256` may name them as sent."""
 
     request: FitRequest
     table: Table | None = None
@@ -60,7 +60,7 @@ def _canonical(data: Any) -> bytes:
         return json.dumps(data, sort_keys=True).encode()
 
 
-def _read(body: bytes, limits: Limits) -> Submission:
+def _read(body: bytes, hashed: bool, limits: Limits) -> Submission:
     fields = parse_json(body)
     if len(body) > MAX_FIELDS_BYTES and isinstance(fields, dict):
         size = len(to_json({name: value for name, value in fields.items() if name != "data"}))
@@ -71,23 +71,23 @@ def _read(body: bytes, limits: Limits) -> Submission:
     if request.data is None:
         return Submission(request)
     table = inline_table(request.data, limits)
-    sha256 = hashlib.sha256(_canonical(request.data)).hexdigest()
+    sha256 = hashlib.sha256(_canonical(request.data)).hexdigest() if hashed else None
     return Submission(request.model_copy(update={"data": None}), table, sha256)
 
 
-def _read_to_bytes(body: bytes, *, limits: Limits) -> bytes:
+def _read_to_bytes(body: bytes, hashed: bool, *, limits: Limits) -> bytes:
     """One line of JSON, then the table if there is one."""
-    submission = _read(body, limits)
+    submission = _read(body, hashed, limits)
     fields = submission.request.model_dump(mode="json", exclude_unset=True)
     header = json.dumps([fields, submission.data_sha256]).encode()
     return b"\n".join([header, b"" if submission.table is None else submission.table.to_bytes()])
 
 
-def read_submission(body: bytes, limits: Limits) -> Submission:
+def read_submission(body: bytes, limits: Limits, *, hashed: bool) -> Submission:
     """Parse and check a body; a large one in a reader process, under its limits on time and memory. Blocks."""
     if len(body) <= _IN_PROCESS_BYTES:
-        return _read(body, limits)
-    header, _, table = submit(_read_to_bytes, body, limits=limits).result().partition(b"\n")
+        return _read(body, hashed, limits)
+    header, _, table = submit(_read_to_bytes, body, hashed, limits=limits).result().partition(b"\n")
     fields, sha256 = json.loads(header)
     if not table:
         return Submission(FitRequest.model_validate(fields))

@@ -95,6 +95,14 @@ def test_the_digest_follows_the_values_and_not_their_form(client):
     assert post(client, changed)["data_digest"] != post(client, body)["data_digest"]
 
 
+def test_the_digest_of_whole_numbers_with_gaps_is_that_of_their_decimal_form(client):
+    body = studies.request()
+    counts = [None, *(round(100 * value) for value in body["data"]["x2"][1:])]
+    forms = [counts, [None, *map(float, counts[1:])], [0, *counts[1:]]]
+    whole, decimal, filled = (post(client, body | {"data": body["data"] | {"x2": form}}) for form in forms)
+    assert whole["data_digest"] == decimal["data_digest"] != filled["data_digest"]
+
+
 def test_a_large_body_is_read_in_another_process_to_the_same_fit(client):
     body = untidy_request() | {"filters": [{"column": "time", "above": 0.5}]}
     small = post(client, body, Idempotency_Key="large")
@@ -173,6 +181,14 @@ def test_a_retry_gets_the_same_fit_and_another_body_is_refused(client):
         refused(client.post("/v1/fits", json=other, headers={"Idempotency-Key": "one"}), 422, "idempotency_key_reused")
     client.delete(f"/v1/fits/{ids.pop()}")
     assert post(client, other_data, Idempotency_Key="one")["status"] == "queued"
+
+
+def test_a_key_used_with_one_method_s_defaults_is_refused_with_another_s(client):
+    post(client, studies.request(method={"name": "wls"}), Idempotency_Key="method")
+    for name in ("variational", "bootstrap", "gibbs"):
+        body = studies.request(method={"name": name})
+        reply = client.post("/v1/fits", json=body, headers={"Idempotency-Key": "method"})
+        refused(reply, 422, "idempotency_key_reused")
 
 
 def test_a_retry_still_finds_its_fit_after_the_data_set_is_deleted(client):
