@@ -1,7 +1,7 @@
 """Takes an upload off the connection. Past a megabyte it goes to a file with no name, which no crash leaves behind."""
 
 from collections.abc import AsyncIterator
-from contextlib import ExitStack, asynccontextmanager
+from contextlib import ExitStack, asynccontextmanager, suppress
 from tempfile import SpooledTemporaryFile
 from typing import IO, Any, get_origin
 
@@ -15,6 +15,15 @@ from tvcm_engine.errors import refusal
 
 _MAX_FILES = 1_000
 _FILE_FIELD = "file"
+
+
+class _WholeFormParser(MultiPartParser):
+    """Starlette's own drops a last part that is cut short, without a word."""
+
+    ended = False
+
+    def on_end(self) -> None:
+        self.ended = True
 
 
 @asynccontextmanager
@@ -40,14 +49,17 @@ async def receive(request: Request, options: UploadOptions) -> AsyncIterator[tup
 
 
 async def _parse_form(request: Request) -> FormData:
-    try:
-        return await MultiPartParser(request.headers, request.stream(), max_files=_MAX_FILES).parse()
-    except MultiPartException:
-        message = (
-            f"The multipart form is malformed, or has more than {_MAX_FILES:,} files or a field over 1 MB. Give each "
-            "file a file name, or send the file itself as the body."
-        )
-        raise refusal("invalid_form", message) from None
+    parser = _WholeFormParser(request.headers, request.stream(), max_files=_MAX_FILES)
+    with suppress(MultiPartException):
+        form = await parser.parse()
+        if parser.ended:
+            return form
+        await form.close()
+    message = (
+        f"The multipart form is malformed or cut short, or has more than {_MAX_FILES:,} files or a field over 1 MB. "
+        "Give each file a file name, or send the file itself as the body."
+    )
+    raise refusal("invalid_form", message)
 
 
 def _fields(form: FormData) -> dict[str, Any]:

@@ -100,6 +100,12 @@ def test_multipart_with_several_files_and_fields(client):
     }
 
 
+def test_a_form_that_is_cut_short_is_refused_rather_than_read_without_its_last_file(client):
+    whole = client.build_request("POST", "/v1/datasets", files=[("file", (name, CLEAN)) for name in "ab"])
+    reply = client.post(whole.url, content=whole.read()[:-100], headers={"Content-Type": whole.headers["Content-Type"]})
+    assert (reply.status_code, reply.json().get("code")) == (422, "invalid_form")
+
+
 def test_a_large_body_in_chunks(client):
     header, body = CLEAN.split(b"\n", 1)
     assert upload(client, iter([header + b"\n", *[body * 100] * 12]))["rows"] == 72_000
