@@ -53,11 +53,17 @@ class Settings(BaseSettings):
     max_read_seconds: Seconds | None = None
     max_read_memory_bytes: PositiveInt | None = None
 
-    inline_seconds: float = Field(3, ge=0)
+    inline_seconds: float = Field(3, ge=0, le=1e9)
     time_limit_seconds: Seconds = 3600
     lease_seconds: Seconds = 15
     sweep_seconds: Seconds = 1
-    shutdown_seconds: float = Field(5, ge=0)
+    shutdown_seconds: float = Field(5, ge=0, le=1e9)
+
+    @field_validator("root_path")
+    @classmethod
+    def _tidy_root_path(cls, path: str) -> str:
+        """Paths are appended to it, and a `Location` that began with two slashes would name another host."""
+        return f"/{path.strip('/')}".removesuffix("/")
 
     @field_validator("broker_url")
     @classmethod

@@ -67,6 +67,17 @@ def test_a_fault_is_a_500_that_quotes_nothing_and_is_logged_under_the_request_s_
     assert "P-0042" not in line + reply.text
 
 
+@pytest.mark.parametrize(("given", "prefix"), [("/", ""), ("/tvcm/", "/tvcm"), ("apps/tvcm", "/apps/tvcm")])
+def test_a_root_path_has_a_slash_before_it_and_none_after(given, prefix):
+    assert Settings(root_path=given).root_path == prefix
+
+
+@pytest.mark.parametrize("name", [name for name in Settings.model_fields if name.endswith(("_seconds", "_days"))])
+def test_no_time_may_be_endless(name):
+    with pytest.raises(ValueError, match=name):
+        Settings(**{name: "inf"})
+
+
 def test_every_setting_and_metric_is_in_the_manual(client):
     manual = (ROOT / "docs" / "operations.md").read_text()
     studies.post(client, studies.request())
