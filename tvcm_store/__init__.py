@@ -1,4 +1,4 @@
-"""Data sets, fits and keys in SQL. Every query lives in this package."""
+"""Data sets, fits and keys in SQL. Every query lives in this package, which is internal to the service."""
 
 from tvcm_store.database import STALE_SECONDS, Position, StoreError, StoreUnavailableError, is_id
 from tvcm_store.datasets import DatasetRecord

@@ -1,4 +1,7 @@
-"""Runs stored fits: one function, `job.run_job`, driven by the embedded process pool or by Celery."""
+"""Runs stored fits: one function, `job.run_job`, driven by the embedded process pool or by Celery.
+
+The package is internal to the service.
+"""
 
 from dataclasses import dataclass
 
