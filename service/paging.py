@@ -4,12 +4,12 @@ import base64
 import math
 import struct
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Annotated, Protocol, TypeVar
+from typing import Protocol, TypeVar
 
-from fastapi import Depends, Query
+from pydantic import Field
 
 from tvcm_engine.errors import refusal
+from tvcm_engine.specification import Request
 from tvcm_store import Position
 
 _CURSOR = struct.Struct(">d16s")
@@ -23,12 +23,16 @@ class _Positioned(Protocol):
 Item = TypeVar("Item", bound=_Positioned)
 
 
-@dataclass(frozen=True)
-class Page:
+class Page(Request):
     """The page asked for."""
 
-    after: Position | None
-    limit: int
+    cursor: str | None = Field(None, description="The `next_cursor` of the page before.")
+    limit: int = Field(50, strict=True, ge=1, le=200, description="The most items on the page.")
+
+    @property
+    def after(self) -> Position | None:
+        """The place that the cursor names."""
+        return _position(self.cursor) if self.cursor else None
 
     def split(self, found: Sequence[Item]) -> tuple[Sequence[Item], str | None]:
         """From up to `limit + 1` items, this page's items and the next page's cursor."""
@@ -46,13 +50,3 @@ def _position(cursor: str) -> Position:
     if not math.isfinite(created_at):
         raise refusal("invalid_cursor", "`cursor` must be the `next_cursor` of an earlier page.", field="cursor")
     return created_at, last_id.hex()
-
-
-async def _page(
-    cursor: Annotated[str | None, Query(description="The `next_cursor` of the page before.")] = None,
-    limit: Annotated[int, Query(ge=1, le=200, description="The most items on the page.")] = 50,
-) -> Page:
-    return Page(_position(cursor) if cursor else None, limit)
-
-
-PageDep = Annotated[Page, Depends(_page)]

@@ -6,9 +6,9 @@ from fastapi import APIRouter, Request, Response
 
 from service import problems
 from service.analysis.negotiation import HTML, negotiate
-from service.analysis.parameters import query_parameters, read_query
 from service.dependencies import ServicesDep
 from service.fits.finished import FinishedFit, FinishedFitDep
+from service.parameters import query_parameters, read_query
 from service.reporting import plot, report
 from service.reporting.material import CONTENT_SECURITY_POLICY, Material
 from service.reporting.queries import ImageFormat, PlotQuery, ReportQuery

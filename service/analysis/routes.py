@@ -9,10 +9,10 @@ from fastapi.routing import APIRoute
 
 from service import problems
 from service.analysis.negotiation import CSV, JSON, negotiate
-from service.analysis.parameters import query_parameters, read_query
 from service.bodies import json_body
 from service.context import services_of
 from service.fits.finished import FinishedFit, finished_fit
+from service.parameters import query_parameters, read_query
 from service.reporting.tidy import Answer, to_csv
 from service.validation import Model
 from tvcm_engine import ContrastQuery, CurveQuery, DiagnosticsQuery, GridQuery, PredictionQuery, answers, specification

@@ -12,7 +12,8 @@ from service.context import Services
 from service.datasets.receiving import receive
 from service.datasets.schemas import Dataset, DatasetPage, UploadOptions
 from service.dependencies import OwnerDep, ServicesDep
-from service.paging import PageDep
+from service.paging import Page
+from service.parameters import query_parameters, read_query
 from service.tables import ReadOptions, Shaping, Table
 from service.tables.isolation import submit, warm_readers
 from service.tables.reading import read_to_bytes
@@ -95,9 +96,10 @@ async def upload_dataset(
     return dataset
 
 
-@router.get("")
-async def list_datasets(services: ServicesDep, owner: OwnerDep, page: PageDep) -> DatasetPage:
+@router.get("", openapi_extra=query_parameters(Page))
+async def list_datasets(request: Request, services: ServicesDep, owner: OwnerDep) -> DatasetPage:
     """List your data sets, newest first."""
+    page = await read_query(request, Page)
 
     def find() -> DatasetPage:
         records, cursor = page.split(services.store.datasets.list(owner, after=page.after, limit=page.limit + 1))
@@ -118,4 +120,6 @@ async def get_dataset(dataset_id: str, services: ServicesDep, owner: OwnerDep) -
 @router.delete("/{dataset_id}", status_code=204)
 async def delete_dataset(dataset_id: str, services: ServicesDep, owner: OwnerDep) -> None:
     """Remove a data set's rows for good. Finished fits still serve their curves."""
-    await services.delete_dataset(owner, dataset_id)
+    if not await services.light(services.store.datasets.delete, owner, dataset_id):
+        raise problems.not_found("data set")
+    services.cache.evict(dataset_id)

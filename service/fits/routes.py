@@ -3,7 +3,8 @@
 from contextlib import suppress
 from typing import Annotated, Any
 
-from fastapi import APIRouter, Header, Query, Request, Response
+from fastapi import APIRouter, Header, Request, Response
+from pydantic import Field
 
 from service import problems
 from service.bodies import json_body
@@ -13,7 +14,8 @@ from service.fits.example import example_request
 from service.fits.preferences import PreferencesDep, wait
 from service.fits.request import FitRequest
 from service.fits.schemas import FitPage, FitResource
-from service.paging import PageDep
+from service.paging import Page
+from service.parameters import query_parameters, read_query
 from tvcm_store import FitRecord, Status, StoreUnavailableError
 
 router = APIRouter(prefix="/v1/fits", tags=["fits"])
@@ -36,6 +38,10 @@ IdempotencyKey = Annotated[
         description="A retry with the same key and body returns the same fit. Another body is refused.",
     ),
 ]
+
+
+class _Listing(Page):
+    status: Status | None = Field(None, description="Only fits with this status.")
 
 
 def _found(fit: FitRecord | None) -> FitRecord:
@@ -75,18 +81,14 @@ async def create_fit(
     return _reply(fit, 201 if fit.ended else 202, location | preferences.applied)
 
 
-@router.get("")
-async def list_fits(
-    services: ServicesDep,
-    owner: OwnerDep,
-    page: PageDep,
-    status: Annotated[Status | None, Query(description="Only fits with this status.")] = None,
-) -> FitPage:
+@router.get("", openapi_extra=query_parameters(_Listing))
+async def list_fits(request: Request, services: ServicesDep, owner: OwnerDep) -> FitPage:
     """List your fits, newest first."""
+    page = await read_query(request, _Listing)
 
     def read() -> FitPage:
         fits, cursor = page.split(
-            services.store.fits.list(owner, status=status, after=page.after, limit=page.limit + 1)
+            services.store.fits.list(owner, status=page.status, after=page.after, limit=page.limit + 1)
         )
         return FitPage(items=[FitResource.of(fit) for fit in fits], next_cursor=cursor)
 
