@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 from tvcm_store import STALE_SECONDS, StoreUnavailableError
 
 Value = TypeVar("Value")
-IDLE_SECONDS = 30
+_IDLE_SECONDS = 30
 _ENTRY_BYTES = 1024
 _MAX_READINGS = 1000
 _READ_SECONDS = 5
@@ -59,7 +59,7 @@ class Cache:
             for name in [name for name in self._entries if name[0] == resource_id]:
                 self._drop(name)
 
-    def evict_idle(self, idle_seconds: float = IDLE_SECONDS) -> None:
+    def evict_idle(self, idle_seconds: float = _IDLE_SECONDS) -> None:
         """Forget what has not been used lately, and with it what another process has deleted."""
         oldest = time.monotonic() - idle_seconds
         with self._lock:

@@ -73,8 +73,10 @@ class Services:
 
     def table(self, owner: str, dataset_id: str) -> Table:
         """A data set's table. Blocks."""
-        table: Table | None = self.cache.get(dataset_id, "table")
-        if table is not None and self.store.datasets.get(owner, dataset_id):
+        # The store is asked first: a look into the cache would keep there what another process has deleted.
+        exists = self.store.datasets.get(owner, dataset_id) is not None
+        table: Table | None = self.cache.get(dataset_id, "table") if exists else None
+        if table is not None:
             return table
         content = self.store.datasets.content(owner, dataset_id)
         if content is None:
@@ -82,12 +84,6 @@ class Services:
         table = Table.from_bytes(content)
         self.cache.put(dataset_id, "table", table, len(content))
         return table
-
-    async def delete_dataset(self, owner: str, dataset_id: str) -> None:
-        """Remove a data set from the store and from memory."""
-        if not await self.light(self.store.datasets.delete, owner, dataset_id):
-            raise not_found("data set")
-        self.cache.evict(dataset_id)
 
     def close(self) -> None:
         """Stop the runner and the threads."""

@@ -61,10 +61,9 @@ def _load(services: Services, owner: str, fit_id: str) -> FinishedFit:
 async def finished_fit(request: Request, fit_id: str) -> FinishedFit:
     """The caller's fit, or a 404, or a 409 unless it has succeeded."""
     services, owner = services_of(request), owner_of(request)
-    finished: FinishedFit | None = services.cache.get(fit_id, "fit")
-    if finished is not None and await services.readings.get(services.store.fits.exists, owner, fit_id):
-        return finished
-    return await services.light(_load, services, owner, fit_id)
+    exists = await services.readings.get(services.store.fits.exists, owner, fit_id)
+    finished: FinishedFit | None = services.cache.get(fit_id, "fit") if exists else None
+    return finished or await services.light(_load, services, owner, fit_id)
 
 
 FinishedFitDep = Annotated[FinishedFit, Depends(finished_fit)]

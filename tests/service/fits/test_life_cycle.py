@@ -68,6 +68,26 @@ def test_the_list_is_paged_newest_first_and_filtered(client, running):
         assert refused(client.get(f"/v1/fits?{query}"), 422)["problems"][0]["field"] == query.partition("=")[0]
 
 
+@pytest.mark.parametrize("path", ["/v1/fits", "/v1/datasets"])
+def test_a_list_ignores_no_parameter(client, path):
+    refused(client.get(f"{path}?stauts=failed"), 422, "unknown_field")
+    refused(client.get(f"{path}?limit=1&limit=2"), 422, "invalid_value")
+
+
+def test_asking_for_what_another_process_has_deleted_does_not_keep_it_in_memory(client):
+    body, services = studies.request(), client.services
+    dataset = client.post("/v1/datasets", content=studies.csv_text(body["data"])).json()["id"]
+    body |= {"data": None, "dataset_id": dataset}
+    fit = post(client, body)
+    studies.curves(client, fit)
+    assert services.store.datasets.delete("", dataset)
+    assert services.store.fits.delete("", fit["id"])
+    services.cache.put("newest", "key", True, 0)
+    refused(client.post("/v1/fits", json=body), 404)
+    refused(client.get(f"/v1/fits/{fit['id']}/coefficients"), 404)
+    assert next(reversed(services.cache._entries)) == ("newest", "key")
+
+
 def test_a_fit_past_the_time_limit_fails_and_the_next_one_runs(make_client):
     client = make_client(time_limit_seconds=2)
     fit, following = post(client, jobs.endless()), post(client, jobs.quick())
