@@ -91,9 +91,9 @@ _GROUPS: dict[str, list[tuple[str, dict[str, Any], str]]] = {
         ("codes", _LIST | {"metavar": "CODE"}, "for FHIR: read only these codes"),
     ],
     "results": [
-        ("output", _PATH, "write the curves as CSV, or as JSON if PATH ends in .json"),
+        ("output", _PATH, "write the curves, to a .csv or .json file"),
         ("plot", _PATH, "draw the curves, to a .svg or .png file"),
-        ("report", _PATH, "write the report, as one HTML page"),
+        ("report", _PATH, "write the report, to an .html file"),
         ("times", _LIST | _NUMBER, "for --output; by default an even grid"),
         ("points", _COUNT, "the size of that grid; 101 by default"),
         ("level", _NUMBER, "the confidence level; 0.95 by default"),
@@ -116,7 +116,6 @@ def add_parser(subparsers: Any) -> None:
         help="fit a model to a file",
         description="Fit a model to a file, print what it finds, and write curves, a plot or a report.",
         usage=_USAGE,
-        allow_abbrev=False,  # a short form would break with the next flag that begins alike
         argument_default=argparse.SUPPRESS,
     )
     parser.add_argument("files", nargs="+", metavar="FILE", help="a table, or its parts; - reads standard input")

@@ -2,10 +2,13 @@
 
 import argparse
 import sys
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from service.cli.errors import CommandError
-from service.cli.setup import add_flags, open_store, read_settings
+from service.cli.setup import add_flags, lacks_database, open_store, read_settings
+
+if TYPE_CHECKING:
+    from service.settings import Settings
 
 
 def add_parser(subparsers: Any) -> None:
@@ -13,21 +16,17 @@ def add_parser(subparsers: Any) -> None:
     parser = subparsers.add_parser("keys", help="make, list and revoke API keys")
     actions = parser.add_subparsers(title="actions", metavar="ACTION", required=True)
     create = actions.add_parser("create", help="make a key and print it, this once")
-    owner = create.add_mutually_exclusive_group(required=True)
-    owner.add_argument("name", nargs="?", metavar="OWNER", help="whose it is; one owner's keys see the same data")
-    owner.add_argument("--owner", help="the same, as a flag")
+    create.add_argument("owner", metavar="OWNER", help="whose it is; one owner's keys see the same data")
     listing = actions.add_parser("list", help="list the keys' ids, owners and states")
     revoke = actions.add_parser("revoke", help="refuse a key from now on; its owner's data stay")
     revoke.add_argument("key_id", metavar="ID", help="as `tvcm keys list` shows it")
-    add_flags(parser, "data_dir", "database_url")
     for action, run in ((create, _create), (listing, _list), (revoke, _revoke)):
         add_flags(action, "data_dir", "database_url")
         action.set_defaults(run=run)
 
 
 def _create(arguments: argparse.Namespace) -> None:
-    owner = arguments.owner or arguments.name or ""
-    settings = read_settings(arguments)
+    owner, settings = arguments.owner, read_settings(arguments)
     with open_store(settings) as store:
         is_first = not store.keys.list()
         key_id, secret = store.keys.create(owner)
@@ -40,8 +39,16 @@ def _create(arguments: argparse.Namespace) -> None:
         print(f"Requests need a key from now on. What was stored until now belongs to {owner}.", file=sys.stderr)
 
 
+def _existing(arguments: argparse.Namespace) -> "Settings":
+    """In a mistyped folder a new, empty database would seem to say that no key is active."""
+    settings = read_settings(arguments)
+    if lacks_database(settings):
+        raise CommandError(f"There is no {settings.database}: give the service's --data-dir or TVCM_DATABASE_URL.")
+    return settings
+
+
 def _list(arguments: argparse.Namespace) -> None:
-    with open_store(read_settings(arguments)) as store:
+    with open_store(_existing(arguments)) as store:
         keys = store.keys.list()
     print(f"{'ID':14}{'CREATED':22}{'STATE':9}OWNER")
     for key in keys:
@@ -49,7 +56,7 @@ def _list(arguments: argparse.Namespace) -> None:
 
 
 def _revoke(arguments: argparse.Namespace) -> None:
-    with open_store(read_settings(arguments)) as store:
+    with open_store(_existing(arguments)) as store:
         if not store.keys.revoke(arguments.key_id):
             raise CommandError("There is no key with that id: `tvcm keys list` shows the ids.")
     print(f"Revoked key {arguments.key_id}.", file=sys.stderr)

@@ -1,11 +1,10 @@
 """`tvcm serve` and `tvcm worker`."""
 
 import argparse
-from pathlib import Path
 from typing import Any
 
 from service.cli.errors import CommandError
-from service.cli.setup import add_flags, open_store, read_settings
+from service.cli.setup import add_flags, lacks_database, open_store, read_settings
 
 _SHARED_FLAGS = ("data_dir", "database_url", "broker_url", "workers")
 
@@ -38,8 +37,9 @@ def _serve(arguments: argparse.Namespace) -> None:
     try:
         listener = server.listen(settings)
     except OSError as error:
+        cause = str(error.strerror).partition(" (")[0]  # the rest repeats the address
         raise CommandError(
-            f"Cannot listen on {settings.host} port {settings.port} ({error.strerror}): change --host or --port."
+            f"Cannot listen on {settings.host} port {settings.port} ({cause}): change --host or --port."
         ) from None
     server.serve(settings, listener)
 
@@ -57,7 +57,7 @@ def _work(arguments: argparse.Namespace) -> int:
     from worker.celery_worker import work
     from worker.logs import configure_logging
 
-    if settings.database_url is None and not Path(settings.database).exists():
+    if lacks_database(settings):
         # With an empty database of its own, it would take every id from the queue and run none.
         raise CommandError("A worker needs the service's database: set TVCM_DATABASE_URL.")
     with open_store(settings):

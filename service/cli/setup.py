@@ -3,6 +3,7 @@
 import argparse
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from service.cli.errors import CommandError
@@ -43,6 +44,11 @@ def read_settings(arguments: argparse.Namespace) -> "Settings":
         name = str(first["loc"][0])
         source = f"--{name.replace('_', '-')}" if name in flags else f"TVCM_{name.upper()}"
         raise CommandError(f"{source}: {first['msg'].removeprefix('Value error, ')}.") from None
+
+
+def lacks_database(settings: "Settings") -> bool:
+    """Whether opening the store would make a new SQLite file."""
+    return settings.database_url is None and not Path(settings.database).exists()
 
 
 @contextmanager

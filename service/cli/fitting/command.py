@@ -20,6 +20,8 @@ from tvcm_client import AccessError, TvcmError
 from tvcm_engine import CurveQuery, InputError, Notice
 
 _BAR_AFTER_SECONDS = 0.5
+# No suffix allows for /dev/stdout. Any other would name a format that the file does not have.
+_SUFFIXES = {"output": (".csv", ".json", ""), "plot": (".svg", ".png"), "report": (".html", ".htm", "")}
 # Flags that act only through one of these others.
 _NEEDS = {
     "times": ["output"],
@@ -84,8 +86,6 @@ def _check_flags(flags: Flags) -> None:
     for name, others in _NEEDS.items():
         if name in flags and not picked(flags, others):
             raise CommandError(f"--{name.replace('_', '-')} has no use without --{' or --'.join(others)}.")
-    if "plot" in flags and flags["plot"].suffix.lower() not in (".svg", ".png"):
-        raise CommandError("--plot must end in .svg or .png.")
     taken = [Path(name).resolve() for name in [*flags["files"], *picked(flags, ["request"]).values()]]
     for name, path in picked(flags, ["output", "plot", "report"]).items():
         target = path.resolve()
@@ -94,6 +94,8 @@ def _check_flags(flags: Flags) -> None:
         writable = os.access(path, os.W_OK) if path.exists() else os.access(path.parent, os.W_OK)
         if path.is_dir() or not (writable and path.parent.is_dir()):
             raise CommandError(f"--{name} cannot write {path}: name a file in a folder that exists and is writable.")
+        if path.suffix.lower() not in _SUFFIXES[name]:
+            raise CommandError(f"--{name} must end in {' or '.join(filter(None, _SUFFIXES[name]))}.")
         taken.append(target)
 
 

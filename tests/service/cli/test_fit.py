@@ -2,6 +2,7 @@ import argparse
 import csv
 import fcntl
 import gzip
+import html
 import io
 import json
 import os
@@ -203,6 +204,29 @@ def test_a_saved_request_is_read_and_flags_override_it(tvcm, folder):
     assert estimates(folder / "out.csv") == expected(basis={"knots": 2, "degree": 1}, covariates=covariates)
 
 
+@pytest.mark.parametrize("condition", ["not_equals", "none_of"])
+def test_a_report_s_request_is_refused_until_its_withheld_values_are_put_back(tvcm, folder, condition):
+    first = tvcm(f"study.csv {MODEL} --filter id {condition} {DATA['id'][0]} --report report.html")
+    shown = html.unescape(re.search(r"(?s)<pre>(.*)</pre>", (folder / "report.html").read_text())[1])
+    (folder / "request.json").write_text(shown)
+    assert f"filters[0].{condition}" in tvcm("study.csv --request request.json", status=1)
+
+    values = DATA["id"][:1] if condition == "none_of" else DATA["id"][0]
+    (folder / "request.json").write_text(shown.replace('{"withheld": true}', json.dumps(values)))
+    assert "of 19 subjects" in first
+    assert first.startswith(tvcm("study.csv --request request.json"))
+
+
+def test_the_summary_names_the_reference_a_centred_response_and_a_group_that_left_early(tvcm, folder):
+    arms = ["early" if subject % 2 else "whole" for subject in DATA["id"]]
+    rows = pl.DataFrame(DATA | {"arm": arms}).filter((pl.col("arm") == "whole") | (pl.col("time") <= 15))
+    rows.write_csv(folder / "arms.csv")
+    printed = tvcm("arms.csv --subject id --time time --response y --center y --covariate arm")
+    assert printed.startswith("centred y: ")
+    assert "\narm[whole] vs early " in printed
+    assert "\narm[whole]: Both groups were measured only from time 0 to 15." in printed
+
+
 @pytest.mark.parametrize(
     ("line", "words"),
     [
@@ -222,6 +246,8 @@ def test_a_saved_request_is_read_and_flags_override_it(tvcm, folder):
         (f"study.csv {MODEL} --output ./study.csv", "would overwrite"),
         (f"study.csv {MODEL} --report nowhere/report.html", "cannot write"),
         (f"study.csv {MODEL} --plot curves.gif", ".svg or .png"),
+        (f"study.csv {MODEL} --output curves.xlsx", ".csv or .json"),
+        (f"study.csv {MODEL} --report report.pdf", ".html"),
         (f"study.csv {MODEL} --times 3", "no use without --output"),
         (f"study.csv {MODEL} --scale ratio --output out.csv", "binomial and poisson"),
         (f"study.csv {MODEL} --url nowhere", "The URL must be like"),

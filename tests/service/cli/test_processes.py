@@ -58,8 +58,16 @@ def test_a_wrong_setting_ends_with_one_line_that_names_it(served, monkeypatch, c
     assert "hunter2" not in line
 
 
+@pytest.mark.parametrize("line", ["serve --allow", "worker --work 1", "keys list --data x", "fit file --subj id"])
+def test_a_flag_cannot_be_shortened(served, capsys, line):
+    with pytest.raises(SystemExit):
+        main(line.split())
+    assert "error: " in capsys.readouterr().err
+    assert served == []
+
+
 def test_a_port_in_use_is_named(tmp_path, capsys):
     with socket.create_server(("127.0.0.1", 0)) as taken:
         port = str(taken.getsockname()[1])
         assert main(["serve", "--port", port, "--data-dir", str(tmp_path)]) == 1
-    assert f"port {port}" in capsys.readouterr().err
+    assert f"port {port} (Address already in use):" in capsys.readouterr().err
