@@ -3,6 +3,7 @@
 import logging
 import queue
 import socket
+import ssl
 import threading
 
 import redis
@@ -11,7 +12,7 @@ from celery import Celery
 from worker.logs import log
 
 TASK = "tvcm.run_fit"
-QUEUE = "tvcm"
+_QUEUE = "tvcm"
 _TIMEOUT_SECONDS = 1
 
 
@@ -19,7 +20,12 @@ def celery_app(broker_url: str, **transport_options: object) -> Celery:
     """A Celery application with no result backend: the SQL row is the truth."""
     app = Celery("tvcm", broker=broker_url, set_as_current=False)
     app.conf.update(
-        task_default_queue=QUEUE,
+        # Another application's CELERY_BROKER_URL would override `broker`, but not these.
+        broker_read_url=broker_url,
+        broker_write_url=broker_url,
+        # Celery would accept any certificate. Options in the URL replace these.
+        broker_use_ssl=broker_url.startswith("rediss:") and {"ssl_cert_reqs": ssl.CERT_REQUIRED},
+        task_default_queue=_QUEUE,
         task_ignore_result=True,
         task_publish_retry=False,
         accept_content=["json"],
@@ -70,7 +76,7 @@ class Publisher:
     def backlog(self) -> int | None:
         """How many ids wait here or in Redis; None when Redis cannot be reached."""
         try:
-            return self._ids.qsize() + self._redis.llen(QUEUE)
+            return self._ids.qsize() + self._redis.llen(_QUEUE)
         except redis.RedisError:
             return None
 
