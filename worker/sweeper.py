@@ -48,8 +48,8 @@ class Sweeper:
             # Live workers could not renew their leases either. Let them do so first.
             self._trust_leases_from = time.monotonic() + self._lease_seconds
             raise
-        # A lease must be overdue at two passes running. What held its worker up, such as a sleeping machine or a long
-        # write, may have held this sweeper up too, and only just ended.
+        # A lease must be overdue at two passes in a row. What held its worker up, such as a sleeping machine or a
+        # long write, may have held this sweeper up too, and only just ended.
         overdue = {job.holder for job in jobs if job.lease_expired}
         silent = overdue & self._overdue if time.monotonic() >= self._trust_leases_from else set()
         self._overdue = overdue
