@@ -6,7 +6,7 @@ import zipfile
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
-from datetime import date
+from datetime import date, datetime
 from typing import Any, NamedTuple
 
 import fastexcel
@@ -109,6 +109,7 @@ def read_workbook(content: bytes, options: ReadOptions, limits: Limits) -> RawTa
         limits.check_unpacked(8 * sheet.height * sheet.width)
         numbers = workbook.load_sheet(name, header_row=None, skip_rows=0, dtypes="float").to_polars()
         cells = [_in_full(*pair) for pair in zip(sheet.to_polars(), numbers, strict=True)]
+        cells = _with_even_durations(workbook, name, cells)
         cells, doubtful = _without_grouping_points(workbook, name, cells, options)
     lines = count_rows(sheet.height)
     begin = options.header_row or max((options.first_row or 1) - 20, 1)
@@ -156,6 +157,23 @@ def _choose_sheet(workbook: fastexcel.ExcelReader, wanted: str | None) -> tuple[
         if len(names) == 1 or (sheet.visible == "visible" and min(sheet.height, sheet.width) > 1):
             break
     return name, sheet
+
+
+def _with_even_durations(workbook: fastexcel.ExcelReader, name: str, cells: list[pl.Series]) -> list[pl.Series]:
+    """Durations come as timestamps from 1899-12-31, and lose their 60th day to the leap day that Excel gives 1900."""
+
+    def spans_the_leap_day(column: pl.Series) -> bool:
+        stamps = column.filter(column.str.contains(r"^[0-9]{4}-[0-9]{2}-[0-9]{2} [0-9:.]+$"))
+        return bool((stamps < "1900-03").any() and (stamps >= "1900-02-28").any() and (stamps < "1910").all())
+
+    affected = [position for position, column in enumerate(cells) if spans_the_leap_day(column)]
+    if not affected:
+        return cells
+    cells, spans = list(cells), workbook.load_sheet(name, header_row=None, skip_rows=0, dtypes="duration").to_polars()
+    for position in affected:
+        stamps = (spans.to_series(position) + datetime(1899, 12, 31)).dt.to_string("%Y-%m-%d %H:%M:%S%.f")
+        cells[position] = stamps.zip_with(stamps.is_not_null(), cells[position]).alias("")
+    return cells
 
 
 def _without_grouping_points(

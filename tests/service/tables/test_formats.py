@@ -12,6 +12,7 @@ import pandas as pd
 import polars as pl
 import pyreadstat
 import pytest
+import xlsxwriter
 
 from service.tables import Limits, Table, TooLargeError, inline_table, read_table
 from tests.service.tables.samples import (
@@ -283,6 +284,18 @@ def test_durations_do_not_wrap_at_midnight(write, display, tmp_path):
     columns = {"t": [-1800.0, 43_200.0, 129_600.0, None]}
     table = read(saved(write, {"id": [1] * 4} | columns, tmp_path, variable_format={"t": display}))
     assert (cells(table)["t"], table.description.columns[1].unit) == (columns["t"], "seconds")
+
+
+def test_excel_durations_keep_their_sixtieth_day_and_dates_stay():
+    days, content = [0, 1.5, 59.25, 60.25, 61.5, 400], io.BytesIO()
+    with xlsxwriter.Workbook(content) as workbook:
+        sheet = workbook.add_worksheet()
+        sheet.write_row(0, 0, ["elapsed", "born"])
+        sheet.write_column(1, 0, days, workbook.add_format({"num_format": "[h]:mm"}))
+        sheet.write_column(1, 1, [1, *[45_365] * 5], workbook.add_format({"num_format": "yyyy-mm-dd"}))
+    found = cells(read(content.getvalue()))
+    assert [(one - found["elapsed"][0]).total_seconds() / 86_400 for one in found["elapsed"]] == days
+    assert found["born"][-1] == date(2024, 3, 14)
 
 
 @pytest.mark.parametrize(
