@@ -204,3 +204,34 @@ def test_gibbs_with_subject_curves_and_sampled_penalties_agrees_with_reml():
     assert_allclose(
         found.summary.variance_components.subject_sd, expected.summary.variance_components.subject_sd, rtol=0.15
     )
+
+
+def test_subject_curves_never_fit_worse_than_an_intercept_when_few_subjects_return():
+    for seed in range(12):
+        random = np.random.default_rng(seed)
+        ids = np.repeat(np.arange(120), np.where(random.random(120) < 0.75, 1, 2))
+        time = random.uniform(20, 80, 120)[ids] + (np.diff(ids, prepend=-1) == 0)
+        data = {"id": ids, "time": time, "y": np.sin(time / 15) + random.normal(0, 0.1, len(ids))}
+        options = {"smoothing": "none", "basis": {"knots": 0, "degree": 1}}
+        model = Model(data, [], 0, "observation", degree=1)
+        curves, levels = (fit(data, correlation=name, **options) for name in ("subject_curve", "random_intercept"))
+        scores = [restricted_score(model, relative_covariance(one)) for one in (curves, levels)]
+        assert scores[0] <= scores[1] + 1e-6  # the functions of U sum to 1, so the models are nested
+
+
+def test_subject_curves_that_pass_through_every_row_are_warned_of():
+    random, ids = np.random.default_rng(1), np.repeat(np.arange(30), 6)
+    time = np.tile(np.arange(6.0), 30)
+    data = {"id": ids, "time": time, "y": random.normal(size=30)[ids] + random.normal(size=30)[ids] * time}
+    assert "not_converged" in codes(fit(data, correlation="subject_curve"))
+
+
+def test_predictions_do_not_depend_on_centring_the_response():
+    data, history = visit_schedule(20, 3).data, {"time": [0, 7], "y": [5.5, 4.0]}
+    plain, centred = (
+        fit(data, response={"column": "y", "center": center}, correlation="random_intercept")
+        for center in (False, True)
+    )
+    for options in ({}, {"interval": "prediction"}, {"history": history}):
+        expected, found = (one.predictions(data={"time": TIMES}, **options) for one in (plain, centred))
+        assert_allclose([found.estimate, found.upper], [expected.estimate, expected.upper], rtol=1e-6)

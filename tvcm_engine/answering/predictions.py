@@ -17,7 +17,7 @@ from tvcm_engine.queries import PredictionQuery
 
 
 def predict(state: State, query: PredictionQuery) -> Predictions:
-    """Answer on the scale of the response as modelled."""
+    """Answer on the scale of the response after its transform. Centring is undone, as the answer bears its name."""
     specification = state.specification
     _check(state, query)
     given = query.data.keys() if isinstance(query.data, dict) else {name for row in query.data for name in row}
@@ -45,7 +45,7 @@ def predict(state: State, query: PredictionQuery) -> Predictions:
         se = np.hypot(mean.se, state.summary.residual_sd * np.sqrt(extra))
         lower, upper = (estimate + sign * t_quantile(state.freedom, query.level) * se for sign in (-1, 1))
 
-    offset = log_exposure(columns[exposure[0]]) if exposure else 0.0
+    offset = log_exposure(columns[exposure[0]]) if exposure else state.coding.response.center or 0.0
     if specification.exposure and not exposure:
         message = f"The rows have no {specification.exposure!r}, so these are rates for one unit of exposure."
         notices.append(Notice(code="unit_exposure", message=message))

@@ -12,12 +12,15 @@ from tvcm_engine.model.subject_effects import Marginal, SubjectProducts
 from tvcm_engine.numerics import (
     Floats,
     Progress,
+    cholesky,
     descent_step,
     eigen,
     summed_kronecker,
 )
 
 _MAX_STEPS = 200
+# A subject SD of this many residual SDs means that the subjects' curves pass through their rows, and σ² is lost.
+_LARGEST = 1e5
 _SETTLED = 1e-6  # of log likelihood: the last step is then about a thousandth of a standard error
 
 
@@ -38,31 +41,47 @@ def fit_variance(subjects: SubjectProducts, criterion: Criterion, progress: Prog
     def smoothed(marginal: Marginal, solution: Solution) -> VarianceFit:
         return VarianceFit(subjects, marginal, solution, criterion.score(solution) + marginal.log_determinant / 2)
 
-    def evaluate(root: Floats, start: Floats | None, steps: int) -> VarianceFit:
+    def evaluate(root: Floats, start: Floats, steps: int) -> VarianceFit:
         # Columns along D's axes, largest first, keep the triangular steps regular when D is singular.
         axes, lengths = _axes(root)
-        marginal = subjects.marginal(axes * np.minimum(lengths, 1e5))
+        marginal = subjects.marginal(axes * np.minimum(lengths, _LARGEST))
         return smoothed(marginal, criterion.minimise(marginal.products, start, steps))
 
-    rough = solve(subjects.total, criterion.penalties, criterion.penalties.moderate)
-    current = evaluate(_first_root(subjects, rough), None, 0)
+    def advance(current: VarianceFit, step: Floats, gain: float) -> tuple[VarianceFit, float]:
+        """Take the step, shorter or longer if that is better, and return the gain that it promised or made."""
+
+        def at(length: float) -> VarianceFit:
+            steps = _MAX_STEPS if length * gain < _SETTLED else 1
+            return evaluate(current.marginal.root + length * step, current.solution.log_penalties, steps)
+
+        length, trial = 1.0, at(1.0)
+        # A step that promises little is safe to trust, and its gain can be below the score's rounding error.
+        while trial.score >= current.score and length * gain >= _SETTLED and length > 1e-9:
+            length /= 2
+            trial = at(length)
+        # Twice the promised fall means a straight slope: the information overstates the curvature of a poor model.
+        while length >= 1 and current.score - trial.score > max(1.6 * length * gain, _SETTLED / 10):
+            longer = at(2 * length)
+            if longer.score >= trial.score:
+                break
+            length, trial = 2 * length, longer
+        return trial, length * gain
+
+    moderate = criterion.penalties.moderate
+    guesses = _guesses(subjects, solve(subjects.total, criterion.penalties, moderate))
+    first = min((evaluate(root, moderate, 0) for root in guesses), key=lambda one: one.score).marginal
+    current = smoothed(first, criterion.minimise(first.products, steps=0))
     for count in range(_MAX_STEPS):
         progress(count / (count + 10))
         step, gain = _newton_step(current, criterion)
-        trial = current
-        for _ in range(30 if gain > 1e-11 else 0):
-            steps = _MAX_STEPS if gain < _SETTLED else 1
-            trial = evaluate(current.marginal.root + step, current.solution.log_penalties, steps)
-            # So small a step is safe to trust, and its gain can be below the score's rounding error.
-            if trial.score < current.score or gain < _SETTLED:
-                break
-            step, gain = step / 2, gain / 2
-        current = trial
+        if gain > 1e-11:
+            current, gain = advance(current, step, gain)
         if gain < _SETTLED:
             # λ was followed from where it started; at the final D another of its minima may be the lower.
             afresh = smoothed(current.marginal, criterion.minimise(current.marginal.products))
             if afresh.score > current.score - 1e-4:
-                return replace(min(current, afresh, key=lambda one: one.score), converged=True)
+                best = min(current, afresh, key=lambda one: one.score)
+                return replace(best, converged=bool(_axes(best.marginal.root)[1][0] < _LARGEST / 2))
             current = afresh
     return current
 
@@ -73,13 +92,19 @@ def _axes(root: Floats) -> tuple[Floats, Floats]:
     return axes, lengths
 
 
-def _first_root(subjects: SubjectProducts, independent: Solution) -> Floats:
-    """Guess L by matching the residuals' moments: E uᵢuᵢᵀ = σ²(OᵢDOᵢ + Oᵢ), with uᵢ = Uᵢᵀeᵢ and Oᵢ = UᵢᵀUᵢ."""
+def _guesses(subjects: SubjectProducts, independent: Solution) -> list[Floats]:
+    """Guess L from the residuals' moments: E uᵢuᵢᵀ = σ²(OᵢDOᵢ + Oᵢ), with uᵢ = Uᵢᵀeᵢ and Oᵢ = UᵢᵀUᵢ.
+
+    Matching them all mostly lands close, but can be far off with few rows a subject. The first guess is safe: it
+    matches only a random intercept's.
+    """
     count, size, width = subjects.cross.shape
     own = subjects.own.reshape(count, -1)
     counts = own.sum(axis=1, keepdims=True)  # The functions of U sum to 1 at every time.
     to_residual = np.append(-independent.coefficients, 1.0) * np.sqrt(counts.sum() / independent.objective)
     sums = (subjects.cross.reshape(-1, width) @ to_residual).reshape(count, size)
+    correlation = (np.sum(sums.sum(axis=1) ** 2) - counts.sum()) / np.sum(counts * (counts - 1))
+    level = cholesky((1 / (1 - min(max(correlation, 0.05), 0.95)) - 1) * (0.7 + 0.3 * np.eye(size)))
     shares = own / counts
     # The unknowns are σ²D and σ², as shares of the whole variance, which the last equation sums.
     system = np.ones((size**2 + 1, size**2 + 1))
@@ -87,7 +112,7 @@ def _first_root(subjects: SubjectProducts, independent: Solution) -> Floats:
     system[-1, :-1] = own.sum(axis=0) / counts.sum()
     found = np.linalg.lstsq(system, np.append(sums.T @ (sums / counts), 1.0), rcond=1e-10)[0]
     sizes, axes = eigen(found[:-1].reshape(size, size) / max(found[-1], 0.02))
-    return axes * np.sqrt(np.maximum(sizes, 0.02 * max(sizes[-1], 1.0)))
+    return [level, axes * np.sqrt(np.maximum(sizes, 0.02 * max(sizes[-1], 1.0)))]
 
 
 def _derivatives(current: VarianceFit, criterion: Criterion) -> tuple[Floats, Floats]:
@@ -147,4 +172,4 @@ def _newton_step(current: VarianceFit, criterion: Criterion) -> tuple[Floats, fl
         if -pulls[0] * amount > 1e-5:
             return np.outer(directions[:, 0], np.eye(size)[-1]) * np.sqrt(amount), float(-pulls[0] * amount / 2)
     longest = 3 * max(float(lengths[0]), 0.3)
-    return change.reshape(size, size) * (longest / max(math.sqrt(change @ change), longest)), gain
+    return change.reshape(size, size) * (longest / max(math.hypot(*change.tolist()), longest)), gain
