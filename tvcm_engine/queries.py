@@ -80,3 +80,9 @@ class DiagnosticsQuery(Request):
 
     folds: Annotated[int, Field(strict=True, ge=2, le=limits.MAX_FOLDS)] | None = None
     fold_by: Literal["row", "subject"] = "row"
+
+    @model_validator(mode="after")
+    def _check_folds(self) -> Self:
+        if self.fold_by == "subject" and self.folds is None:
+            raise conflict("`fold_by` belongs to cross-validation: give the number of `folds` too.")
+        return self

@@ -102,6 +102,8 @@ def test_without_the_rows_or_with_other_rows():
     fitted = fit(data, **OPTIONS)
     bare = fitted.diagnostics(folds=5)
     assert (bare.aic, bare.periods, codes(bare)) == (fitted.summary.aic, [], ["data_unavailable"])
+    with pytest.raises(ValueError, match="number of `folds`"):
+        fitted.diagnostics(fold_by="subject")
     with pytest.raises(tvcm.InputError, match="not the data of this fit"):
         fitted.residuals(tvcm.prepare({**data, "y": 2 * data["y"]}, fitted.specification))
 

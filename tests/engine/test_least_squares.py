@@ -180,3 +180,11 @@ def test_a_kernel_that_repeats_the_polynomial_is_left_out():
     model = Model(data, [], 0)
     assert fitted.summary.parameters == 3
     assert_matches(fitted, model, model.jackknife(), 19)
+
+
+def test_very_large_whole_numbers_are_a_numeric_covariate():
+    data = scenario_2(30, seed=1).data
+    small = data["id"] % 4
+    expected = fit({**data, "copies": small}, covariates=["copies"]).coefficients()["copies"]
+    found = fit({**data, "copies": [10**17 * int(one) for one in small]}, covariates=["copies"]).coefficients()
+    assert_allclose(np.array(found["copies"].estimate) * 1e17, expected.estimate, atol=1e-7)

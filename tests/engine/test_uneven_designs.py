@@ -77,6 +77,15 @@ def test_a_chosen_basis_is_kept_with_a_warning_on_every_answer(basis):
         assert "basis_too_coarse" in codes(answer)
 
 
+def test_a_basis_that_doubling_has_mended_is_not_warned_of():
+    random = np.random.default_rng(1)
+    time = random.random(3000) / np.where(random.random(3000) < 0.15, 11, 1)
+    data = {"id": np.arange(3000) // 20, "time": time, "y": np.sin(50 * time) + random.normal(0, 0.3, 3000)}
+    curves = fit(data, basis={"degree": 1}).coefficients()
+    assert_allclose(curves["intercept"].estimate, np.sin(50 * np.array(curves.times)), atol=0.2)
+    assert codes(curves) == []
+
+
 def test_a_mistyped_time_is_warned_of_and_spoils_nothing_else():
     study = scenario_2(40, seed=3)
     expected = fit(study.data, covariates=study.covariates).coefficients(times=[0, 10, 20, 30])

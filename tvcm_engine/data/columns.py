@@ -17,6 +17,7 @@ from tvcm_engine.numerics import Flags, Floats, Indices, factorize
 _NUMBER = re.compile(r"\s*[+-]?(\d+(\.\d*)?|\.\d+)([eE][+-]?\d+)?\s*", re.ASCII)
 _BOUND = re.compile(r"\s*[<>≤≥]=?\s*[+-]?[\d.]")
 _EXACT_INTEGERS = 2**53
+_NUMERIC_TYPES = (int, float, Decimal, np.integer, np.floating, np.bool_)
 
 
 def label(value: Any) -> str:
@@ -44,13 +45,14 @@ class Column:
     values: NDArray[Any]
     labels: list[str] | None
     row_numbers: Indices
+    text: bool  # False also for whole numbers that have labels only because floats would merge them
 
     @property
     def missing(self) -> Flags:
         return np.isnan(self.values) if self.labels is None else self.values < 0
 
     def take(self, rows: Indices) -> "Column":
-        return Column(self.name, self.field, self.values[rows], self.labels, self.row_numbers[rows])
+        return Column(self.name, self.field, self.values[rows], self.labels, self.row_numbers[rows], self.text)
 
     def refuse(self, code: str, message: str, where: Flags | None = None) -> InputError:
         """Make an error whose message continues "Column 'name' "."""
@@ -109,7 +111,7 @@ def read_columns(data: Any, fields: Mapping[str, str], row_numbers: Any = None) 
     read = {name: _read(name, field, data[name]) for name, field in fields.items()}
     first = next(iter(fields))
     length = len(read[first][0])
-    for name, (values, _) in read.items():
+    for name, (values, _, _) in read.items():
         if len(values) != length:
             raise refusal(
                 "ragged_columns",
@@ -121,7 +123,9 @@ def read_columns(data: Any, fields: Mapping[str, str], row_numbers: Any = None) 
     if length == 0:
         raise refusal("no_rows", "The data have no rows. Send at least one.", field="data")
     numbers = np.arange(1, length + 1) if row_numbers is None else np.asarray(row_numbers, dtype=np.intp)
-    return {name: Column(name, fields[name], values, labels, numbers) for name, (values, labels) in read.items()}
+    return {
+        name: Column(name, fields[name], values, labels, numbers, text) for name, (values, labels, text) in read.items()
+    }
 
 
 def _by_column(data: Any, wanted: list[str]) -> tuple[list[Any], Any]:
@@ -142,7 +146,7 @@ def _unknown(name: str, field: str, names: list[Any]) -> InputError:
     return refusal("unknown_column", f"There is no column {name!r}. {cure}", field=field, column=name)
 
 
-def _read(name: str, field: str, source: Any) -> tuple[NDArray[Any], list[str] | None]:
+def _read(name: str, field: str, source: Any) -> tuple[NDArray[Any], list[str] | None, bool]:
     def invalid(cause: str) -> InputError:
         return refusal("invalid_column", f"Column {name!r} {cause}", field=field, column=name)
 
@@ -157,11 +161,11 @@ def _read(name: str, field: str, source: Any) -> tuple[NDArray[Any], list[str] |
         if array.dtype.kind in "mM":
             raise invalid("holds dates or durations. Convert it to a number, such as days since the first visit.")
         if array.dtype.kind in "iu":
-            return array, None
+            return array, None, False
         # Frames turn whole numbers with gaps into floats, which would merge long ids.
         rounded = "int" in str(getattr(source, "dtype", "")).lower() and bool((array >= _EXACT_INTEGERS).any())
         if array.dtype.kind in "fb" and not rounded:
-            return array.astype(np.float64, copy=False), None
+            return array.astype(np.float64, copy=False), None, False
         cells = list(source) if rounded else array.tolist()
     try:
         return _read_cells(cells)
@@ -169,15 +173,16 @@ def _read(name: str, field: str, source: Any) -> tuple[NDArray[Any], list[str] |
         raise invalid("has lists or objects in its cells. Give one number or text in each.") from None
 
 
-def _read_cells(cells: Sequence[Any]) -> tuple[NDArray[Any], list[str] | None]:
+def _read_cells(cells: Sequence[Any]) -> tuple[NDArray[Any], list[str] | None, bool]:
     kinds = set(map(type, cells))
     absent = {kind for kind in kinds if kind.__name__ in ("NoneType", "NAType", "NaTType")}
-    if all(issubclass(kind, int | float | Decimal | np.integer | np.floating | np.bool_) for kind in kinds - absent):
+    numeric = all(issubclass(kind, _NUMERIC_TYPES) for kind in kinds - absent)
+    if numeric:
         present = [None if type(cell) in absent else cell for cell in cells] if absent - {type(None)} else cells
         try:
             numbers = np.array(present, dtype=np.float64)
             if not any(issubclass(kind, int | np.integer) for kind in kinds) or not _too_long(numbers):
-                return numbers, None
+                return numbers, None, False
         except OverflowError:
             pass
     texts = {
@@ -187,7 +192,7 @@ def _read_cells(cells: Sequence[Any]) -> tuple[NDArray[Any], list[str] | None]:
     labels = sorted(set(texts.values()) - {""})
     positions = {text: position for position, text in enumerate(labels)} | {"": -1}
     codes = {cell: positions[text] for cell, text in texts.items()}
-    return np.fromiter(map(codes.__getitem__, cells), dtype=np.intp, count=len(cells)), labels
+    return np.fromiter(map(codes.__getitem__, cells), dtype=np.intp, count=len(cells)), labels, not numeric
 
 
 def _too_long(numbers: Floats) -> bool:

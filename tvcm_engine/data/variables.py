@@ -53,7 +53,7 @@ def covariate_variable(column: Column, options: Covariate, notices: list[Notice]
     categorical = options.categorical
     if categorical is None:
         categorical = options.reference is not None
-        if column.labels is not None and not (categorical or options.transform or options.center):
+        if column.text and not (categorical or options.transform or options.center):
             column.refuse_if_partly_numeric()
             categorical = True
     if not categorical:

@@ -128,7 +128,10 @@ def starting_model(study: Study) -> Start:
     ):
         message = f"The {times:,} distinct times support only a smaller basis: degree {maker.degree}"
         notices.append(
-            Notice(code="basis_reduced", message=message + ("." if searched else f" with {counts[0]} knots."))
+            Notice(
+                code="basis_reduced",
+                message=message + ("." if searched else f" with {counts[0]} knot{'s' * (counts[0] != 1)}."),
+            )
         )
     return Start(maker, counts, bases, design, products, notices)
 

@@ -48,7 +48,7 @@ def refined(estimate: Estimate, maker: BasisMaker, counts: list[int], progress: 
             share = portion(progress, 1 - 0.5 ** (len(steps) - 1), 1 - 0.5 ** len(steps))
             estimate = solve_design(estimate.design.with_bases(bases), bases, None, share)
             steps.append(_search_step(estimate, maker))
-        if resolving:
+        if resolving and (len(steps) == 1 or _better_bases(estimate, maker)):  # unless the doubling has cured it
             message = (
                 "The basis cannot follow the closely spaced times, so the curves may be far off, at visits and between "
                 "them. Leave `basis` and the covariates' `knots` out, use fewer terms, or fit on the logarithm of time."
