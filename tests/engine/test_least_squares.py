@@ -188,3 +188,12 @@ def test_very_large_whole_numbers_are_a_numeric_covariate():
     expected = fit({**data, "copies": small}, covariates=["copies"]).coefficients()["copies"]
     found = fit({**data, "copies": [10**17 * int(one) for one in small]}, covariates=["copies"]).coefficients()
     assert_allclose(np.array(found["copies"].estimate) * 1e17, expected.estimate, atol=1e-7)
+
+
+@pytest.mark.parametrize("subjects", [30, 250], ids=["large leverages", "small leverages"])
+def test_the_jackknife_is_that_of_refits_at_any_leverage(subjects):
+    data = scenario_2(subjects, seed=9).data
+    data["x2"] = np.where(data["id"] == 1, 30.0, data["x2"])  # one subject has much leverage either way
+    model, times = Model(data, ["x2"], 1), [0, 11, 30]
+    found = fit(data, covariates=["x2"], smoothing="none", basis={"knots": 1}).coefficients(times=times)
+    assert_allclose(table(found, "se"), model.curves(times, model.solve(), model.jackknife())[1], rtol=1e-8)

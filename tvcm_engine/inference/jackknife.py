@@ -99,11 +99,12 @@ def leave_subjects_out(regression: Regression) -> Jackknife:
 
 def _inflated(hat: Floats, right: Floats, bounds: Floats) -> Floats:
     """Return (I − H)⁻¹ right for a stack of H: as (I + H + H² + …) right where the leverages are small."""
-    large = bounds > _SERIES_LEVERAGE
-    total = right
+    large, identity = bounds > _SERIES_LEVERAGE, np.eye(hat.shape[1])
+    if np.count_nonzero(large) > len(large) / 4 - 10:  # too few would be left to repay the series
+        solved: Floats = np.linalg.solve(identity - hat, right)
+        return solved
+    total = right.copy()
     for _ in range(int(math.log(1e-13) / math.log(bounds.max(where=~large, initial=1e-14)))):
         total = right + hat @ total
-    if large.any():
-        total = total.copy()
-        total[large] = np.linalg.solve(np.eye(hat.shape[1]) - hat[large], right[large])
+    total[large] = np.linalg.solve(identity - hat[large], right[large])
     return total

@@ -189,8 +189,9 @@ class Design:
         return result.T
 
     def _table(self, basis: Functions) -> Floats:
+        """Return the (distinct times, size) values, laid out by column."""
         if basis not in self._tables:
-            self._tables[basis] = np.ascontiguousarray(basis.values(self.study.distinct_times))
+            self._tables[basis] = np.asfortranarray(basis.values(self.study.distinct_times))
         return self._tables[basis]
 
     def _at_rows(self, rows: slice | Indices) -> list[Floats]:
@@ -207,8 +208,9 @@ class Design:
         """Yield runs of rows, with each term's table of basis values and the rows' positions in it."""
         index = self.study.time_index
         if index is not None:
+            tables = {basis: np.ascontiguousarray(self._table(basis)) for basis in set(self.bases)}
             for rows in batches(len(index), BATCH_VALUES // 4):
-                yield rows, [self._table(basis) for basis in self.bases], index[rows]
+                yield rows, [tables[basis] for basis in self.bases], index[rows]
             return
         for rows in batches(self.study.rows, max(BATCH_VALUES // sum(one.size for one in set(self.bases)), 1024)):
             times = self.study.coding.unit_time(self.study.time[rows])

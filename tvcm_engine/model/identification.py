@@ -11,7 +11,7 @@ from tvcm_engine.data.study import Study
 from tvcm_engine.errors import InputError, Notice, refusal
 from tvcm_engine.model.basis import CurveBasis, make_basis
 from tvcm_engine.model.design import Design, blocks_of
-from tvcm_engine.numerics import Floats, Indices
+from tvcm_engine.numerics import Floats, Indices, cholesky
 from tvcm_engine.specification import Wls
 
 DEFAULT_KNOTS = 10
@@ -90,7 +90,7 @@ class Start:
 def is_identified(gram: Floats, margin: float = _SINGULAR) -> bool:
     """Tell whether ZᵀWZ is far enough from singular to be solved."""
     try:
-        np.linalg.cholesky(gram - margin * gram.diagonal().max() * np.eye(len(gram)))
+        cholesky(gram - margin * gram.diagonal().max() * np.eye(len(gram)))
     except np.linalg.LinAlgError:
         return False
     return True
