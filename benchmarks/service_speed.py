@@ -61,7 +61,7 @@ def overhead():
             yield f"{name} 100,000-row fit, {runner}", figure, "at most 2× the engine", served <= 2 * direct
 
 
-def request_rate(url, paths, count=400, connections=4):
+def request_rate(url, paths, count=100, connections=4):
     """Requests a second from bare sockets: an HTTP library would take longer than the service."""
     address = (url.host, url.port)
     sockets = [socket.create_connection(address, timeout=30) for _ in range(connections)]
@@ -88,11 +88,11 @@ def queries():
             path = f"/v1/fits/{studies.finished(client, studies.request(100))['id']}/coefficients"
             new_grids = (f"{path}?stop={30 - number * 1e-6}" for number in itertools.count())
             kinds = (itertools.repeat("/healthz"), itertools.repeat(path), new_grids)
-            rounds = [[request_rate(client.base_url, paths) for paths in kinds] for _ in range(5)]
+            rounds = [[request_rate(client.base_url, paths) for paths in kinds] for _ in range(20)]
         health, repeated, new = map(statistics.median, zip(*rounds, strict=True))
-        for name, rate, target in (("repeated", repeated, "at least 0.5× /healthz"), ("new", new, "")):
+        for name, rate in (("repeated", repeated), ("new", new)):
             figure = f"{rate / health:.2f}× ({rate:,.0f} against {health:,.0f} a second)"
-            yield f"101-point query, {name} grid, {runner}", figure, target, rate >= health / 2 if target else None
+            yield f"101-point query, {name} grid, {runner}", figure, "at least 0.5× /healthz", rate >= health / 2
 
 
 def start_delay():
@@ -104,10 +104,12 @@ def start_delay():
                 launcher.worker()
             body, delays = studies.request(100, method={"name": "bootstrap", "draws": 100}), []
             studies.finished(client, body)
-            for _ in range(30):
+            request = client.build_request("POST", "/v1/fits", json=body, headers={"Prefer": "wait=100"})
+            for _ in range(60):
                 time.sleep(0.1)
                 sent = time.time()
-                delays.append(datetime.fromisoformat(studies.finished(client, body)["started_at"]).timestamp() - sent)
+                fit = client.send(request).raise_for_status().json()
+                delays.append(datetime.fromisoformat(fit["started_at"]).timestamp() - sent)
         median, most = statistics.median(delays), statistics.quantiles(delays, n=10)[-1]
         figure = f"{median * 1e3:.0f} ms (90% within {most * 1e3:.0f} ms)"
         yield f"start of a queued fit, {runner}", figure, "within 50 ms", median <= 0.05

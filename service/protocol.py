@@ -1,5 +1,6 @@
 """HTTP below the application, where uvicorn's parser neither bounds a request's head nor survives `Upgrade`."""
 
+import asyncio
 import secrets
 
 import httptools
@@ -12,12 +13,16 @@ MAX_HEAD_BYTES = 65_535  # the longest URL that the parser takes
 
 
 class Protocol(HttpToolsProtocol):
-    """Refuses an endless or malformed head as a problem, and ignores offers of another protocol."""
+    """Refuses an endless or malformed head, drops a stalled one, and ignores offers of another protocol."""
 
     _head_bytes: int | None = None  # None while no head is being read
 
+    def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
+        super().connection_made(transport)
+        # This timer runs until a head is complete, so that silent and trickling connections cannot pile up.
+        self.timeout_keep_alive_task = self.loop.call_later(self.timeout_keep_alive, self.timeout_keep_alive_handler)
+
     def data_received(self, data: bytes) -> None:
-        self._unset_keepalive_if_required()
         was_in_head = self._head_bytes is not None
         try:
             self.parser.feed_data(data)
@@ -36,6 +41,7 @@ class Protocol(HttpToolsProtocol):
         super().on_message_begin()
 
     def on_headers_complete(self) -> None:
+        self._unset_keepalive_if_required()
         self._head_bytes = None
         if len(self.url) + sum(len(name) + len(value) for name, value in self.headers) > MAX_HEAD_BYTES:
             raise ValueError("The head is too long.")

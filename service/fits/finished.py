@@ -48,7 +48,8 @@ def _load(services: Services, owner: str, fit_id: str) -> FinishedFit:
         message = f"The fit is {record.status}: ask again once it has succeeded. `Prefer: wait=60` on its GET waits."
         raise ProblemError(409, "fit_not_finished", message, headers=RETRY_SOON)
     if record is not None and record.status != "succeeded":
-        message = f"The fit has no result, as its status is {record.status}: read its `error`, or post it again."
+        cure = "read its `error`, or post it again" if record.status == "failed" else "post it again"
+        message = f"The fit has no result, as its status is {record.status}: {cure}."
         raise ProblemError(409, f"fit_{record.status}", message)
     content = None if record is None else services.store.fits.result(record)
     if record is None or content is None:

@@ -1,7 +1,11 @@
+import asyncio
 import socket
 from contextlib import suppress
 
-from service.protocol import MAX_HEAD_BYTES
+import pytest
+import uvicorn
+
+from service.protocol import MAX_HEAD_BYTES, Protocol
 from tests.support import studies
 
 
@@ -26,3 +30,32 @@ def test_an_offer_of_http_2_is_ignored_and_the_body_still_arrives(client):
     for _ in range(2):  # on one connection
         assert client.post("/v1/fits", json=studies.request(), headers=offer).status_code == 201
         assert client.get("/healthz", headers=offer).status_code == 200
+
+
+@pytest.mark.parametrize(
+    ("sent", "reply"),
+    [(b"", b""), (b"GET / HTTP/1.1\r\nHo", b""), (b"GET / HTTP/1.1\r\nHost: x\r\n\r\n", b"HTTP/1.1 204")],
+    ids=["silent", "half a head", "a slow reply"],
+)
+def test_a_connection_is_closed_unless_a_request_is_under_way(sent, reply):
+    async def slow(scope, receive, send):
+        await asyncio.sleep(0.7)
+        await send({"type": "http.response.start", "status": 204})
+        await send({"type": "http.response.body"})
+
+    async def exchange():
+        options = {"port": 0, "lifespan": "off", "log_config": None, "timeout_keep_alive": 0.5}
+        server = uvicorn.Server(uvicorn.Config(slow, http=Protocol, **options))
+        serving = asyncio.create_task(server.serve())
+        while not server.started:
+            await asyncio.sleep(0.01)
+        reader, writer = await asyncio.open_connection(*server.servers[0].sockets[0].getsockname())
+        try:
+            writer.write(sent)
+            return await asyncio.wait_for(reader.read(), 30)
+        finally:
+            writer.close()
+            server.should_exit = True
+            await serving
+
+    assert asyncio.run(exchange())[:12] == reply
