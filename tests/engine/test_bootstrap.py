@@ -10,6 +10,7 @@ from scipy import stats
 import tvcm_engine as tvcm
 from tests.engine.dense import Model, codes, fit, table
 from tvcm_engine.inference import bootstrap
+from tvcm_engine.model.estimation import estimate_model
 from tvcm_engine.simulation import scenario_1, scenario_2
 
 
@@ -22,7 +23,7 @@ def draws_of(fitted, times):
 @pytest.mark.parametrize("in_pieces", [False, True])
 def test_replicates_are_refits_of_multinomial_resamples(smoothing, in_pieces, monkeypatch):
     if in_pieces:  # as for a large study: several groups of subjects and several batches of replicates
-        for name, size in (("BATCH_VALUES", 16), ("_GROUP_VALUES", 16), ("_HELD_VALUES", 20_000)):
+        for name, size in (("BATCH_VALUES", 16), ("_GROUP_VALUES", 50), ("_HELD_VALUES", 20_000)):
             monkeypatch.setattr(bootstrap, name, size)
     data, times = scenario_1(4, seed=1, curve="b").data, [0.2, 0.5, 0.9]
     method = {"name": "bootstrap", "draws": 3000}
@@ -61,6 +62,45 @@ def test_robust_replicates_agree_with_the_jackknife_in_a_large_study(options):
     )
     # Monte Carlo error is 1.1%, and the two estimators differ by about a subject's leverage.
     assert_allclose(table(found, "se"), table(expected, "se"), rtol=0.06)
+
+
+@pytest.mark.parametrize("smoothing", ["none", "reml"])
+def test_single_precision_does_not_show_in_a_large_study(smoothing, monkeypatch):
+    data, times = scenario_2(2600, seed=3).data, [0, 12, 30]
+    options = {"covariates": ["x1"], "smoothing": smoothing, "method": {"name": "bootstrap", "draws": 200}}
+    single = draws_of(fit(data, **options), times)
+    monkeypatch.setattr(bootstrap, "EXACT_SUBJECTS", np.inf)
+    double = draws_of(fit(data, **options), times)
+    assert 0 < np.max(np.abs(single - double) / double.std(axis=0)) < 1e-4
+
+
+def test_a_large_study_still_finds_the_replicates_that_lack_a_rare_level():
+    data = scenario_2(2600, seed=3).data
+    data["rare"] = (data["id"] <= 2).astype(float)
+    fitted = fit(data, covariates=["rare"], method={"name": "bootstrap", "draws": 300})
+    low, high = stats.binom.interval(0.9999, 300, np.exp(-2))
+    assert low <= fitted.summary.bootstrap.singular_replicates <= high
+
+
+@pytest.mark.parametrize("subjects", [512, 300])
+def test_picks_fall_evenly_on_the_subjects(subjects):
+    picks = np.random.default_rng(1).integers(400, 600, 700)
+    counts = bootstrap._counts(picks, subjects, np.float64, np.random.default_rng(2))
+    assert counts.sum(axis=1).tolist() == picks.tolist()
+    assert stats.chisquare(counts.sum(axis=0)).pvalue > 1e-4
+    expected = picks[:, None] / subjects
+    assert np.mean((counts - expected) ** 2 / expected) == pytest.approx(1 - 1 / subjects, abs=0.015)  # four errors
+
+
+@pytest.mark.parametrize("values", [1, 100, 2000, 10**6])
+def test_groups_hold_every_subject_once(values, monkeypatch):
+    monkeypatch.setattr(bootstrap, "_GROUP_VALUES", values)
+    specification = tvcm.Specification(subject="id", time="time", response="y", smoothing="none", basis={"knots": 0})
+    study = tvcm.prepare(scenario_2(203, seed=1).data, specification)
+    regression = estimate_model(study, lambda _: None).regression
+    blocks = np.concatenate([group.copy() for group in bootstrap._packed_blocks(regression, 10, np.float64)])
+    assert sorted(blocks[:, -1]) == sorted(np.diff(study.starts))
+    assert_allclose(blocks[:, :-1].sum(axis=0), np.eye(4)[np.tril_indices(4)], atol=1e-10)  # whitened
 
 
 def test_small_sample_allowances():

@@ -5,13 +5,15 @@ from collections.abc import Iterator
 import numpy as np
 
 from tvcm_engine.errors import Notice, refusal
-from tvcm_engine.inference.jackknife import Regression
+from tvcm_engine.inference.jackknife import EXACT_SUBJECTS, Regression
 from tvcm_engine.inference.sample import Sample
-from tvcm_engine.numerics import BATCH_VALUES, Floats, Progress, batches, row_products, solve_transposed
+from tvcm_engine.numerics import BATCH_VALUES, Floats, Indices, Progress, batches, gram, row_products, solve_transposed
 from tvcm_engine.summary import BootstrapSummary
 
+Precision = type[np.float32] | type[np.float64]
+
 _HELD_VALUES = 2**22  # of summed blocks at once
-_GROUP_VALUES = 2**17  # of subjects' blocks at once
+_GROUP_VALUES = 2**18  # of subjects' blocks at once
 _JITTER = 1e-12  # lets a batch be factorised although some of its replicates are singular
 _SINGULAR = 1e-8  # a pivot, where the full data's is 1
 
@@ -27,20 +29,18 @@ def bootstrap(
     """Resample subjects with knots, λ, weights and subject covariance fixed."""
     solution, study, size = regression.solution, regression.design.study, regression.design.size
     packed = (size + 1) * (size + 2) // 2
+    precision = _precision(regression)
     steps, variances = [], []
     for held in batches(replicates, _HELD_VALUES // packed):
         count = held.stop - held.start
         sums = np.zeros((count, packed + 1))
         unassigned, subjects_left = np.full(count, study.subjects), study.subjects
-        for blocks in _packed_blocks(regression, packed):
+        for blocks in _packed_blocks(regression, packed, precision):
             # Splitting each replicate's n picks binomially between groups leaves the counts exactly multinomial.
             picks = random.binomial(unassigned, len(blocks) / subjects_left)
             unassigned, subjects_left = unassigned - picks, subjects_left - len(blocks)
             for part in batches(count, BATCH_VALUES // len(blocks)):
-                cells = np.repeat(np.arange(part.stop - part.start) * len(blocks), picks[part])
-                cells += random.integers(len(blocks), size=len(cells), dtype=np.uint32)
-                counts = np.bincount(cells, minlength=(part.stop - part.start) * len(blocks))
-                sums[part] += counts.astype(np.float64).reshape(-1, len(blocks)) @ blocks
+                sums[part] += _counts(picks[part], len(blocks), precision, random) @ blocks
             progress((held.stop - count * subjects_left / study.subjects) / replicates)
         for step, variance_draws in _solved(regression, sums):
             steps.append(step)
@@ -74,25 +74,54 @@ def bootstrap(
     )
 
 
-def _packed_blocks(regression: Regression, packed: int) -> Iterator[Floats]:
-    """Yield groups of subjects, each subject as one triangle of its whitened Gram block and its number of rows."""
+def _precision(regression: Regression) -> Precision:
+    """Choose the precision of the sums over subjects, which are most of a large bootstrap's time.
+
+    Single precision moves a replicate by about a millionth of a standard error, but cannot tell a singular one. It is
+    used where a replicate would have to miss 25 given subjects to be singular, a chance of 10⁻¹¹.
+    """
+    design = regression.design
+    if design.study.subjects <= EXACT_SUBJECTS or regression.effects is not None:
+        return np.float64
+    return np.float32 if design.leverages(regression.solution.inverse).max() < 1 / 25 else np.float64
+
+
+def _counts(picks: Indices, subjects: int, precision: Precision, random: np.random.Generator) -> Floats:
+    """Return (replicates, subjects): how often each subject comes up in each replicate's picks."""
+    counts = np.empty((len(picks), subjects), precision)
+    for part in batches(len(picks), BATCH_VALUES // (8 * subjects)):
+        cells = np.repeat(np.arange(0, counts[part].size, subjects), picks[part])
+        if subjects.bit_count() == 1:  # Among a power of two, 16 random bits make an exactly uniform pick.
+            cells += random.bit_generator.random_raw(len(cells) // 4 + 1).view(np.uint16)[: len(cells)] & (subjects - 1)
+        else:
+            cells += random.integers(subjects, size=len(cells))
+        counts[part] = np.bincount(cells, minlength=counts[part].size).reshape(-1, subjects)
+    return counts
+
+
+def _packed_blocks(regression: Regression, packed: int, precision: Precision) -> Iterator[Floats]:
+    """Yield groups of subjects, each subject as one triangle of its whitened Gram block and its number of rows.
+
+    Each group overwrites the one before.
+    """
     study = regression.design.study
     rows, columns = np.tril_indices(regression.design.size + 1)
     triangle = rows * (regression.design.size + 1) + columns
-    group, held = [], 0
+    size = 2 ** max((_GROUP_VALUES // (packed + 1)).bit_length() - 1, 0)  # a power of two is quickest to pick from
+    group, held = np.empty((min(size, study.subjects), packed + 1), precision), 0
     for batch, values in regression.whitened_rows(np.arange(study.subjects)):
         values[..., -1] /= np.sqrt(regression.solution.objective)
-        for part in batches(len(batch), BATCH_VALUES // packed):
-            blocks = np.empty((part.stop - part.start, packed + 1))
-            blocks[:, :-1] = (values[part].mT @ values[part]).reshape(len(blocks), -1).take(triangle, axis=1)
-            blocks[:, -1] = study.starts[batch[part] + 1] - study.starts[batch[part]]
-            group.append(blocks)
-            held += blocks.size
-            if held >= _GROUP_VALUES:
-                yield np.concatenate(group)
-                group, held = [], 0
-    if group:
-        yield np.concatenate(group)
+        for part in batches(held + len(batch), size):
+            chosen = slice(max(part.start - held, 0), part.stop - held)
+            places = slice(max(held - part.start, 0), part.stop - part.start)
+            products = gram(values[chosen].astype(precision, copy=False))
+            group[places, :-1] = products.reshape(len(products), -1).take(triangle, axis=1)
+            group[places, -1] = study.starts[batch[chosen] + 1] - study.starts[batch[chosen]]
+            if places.stop == size:
+                yield group
+        held = (held + len(batch)) % size
+    if held:
+        yield group[:held]
 
 
 def _solved(regression: Regression, sums: Floats) -> Iterator[tuple[Floats, Floats]]:

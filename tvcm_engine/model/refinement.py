@@ -83,10 +83,10 @@ def _better_bases(estimate: Estimate, maker: BasisMaker) -> list[CurveBasis] | N
     if sum(basis.size for basis in even) > limits.MAX_PARAMETERS:
         return None
     # The mean curve is the best measured, so it shows first whether the schedule calls for a stiffening penalty.
-    trials = [even, *((with_width(width)[0], *even[1:]) for width in FOCUS_WIDTHS[:1])]
-    if min(map(score, trials)) > criterion.comparable_score(estimate.solution) - _CLEARLY_BETTER:
+    trials = [even, *((with_width(width)[0], *even[1:]) for width in FOCUS_WIDTHS)]
+    if min(map(score, trials[:2])) > criterion.comparable_score(estimate.solution) - _CLEARLY_BETTER:
         return None
-    best = min([even, *((with_width(width)[0], *even[1:]) for width in FOCUS_WIDTHS)], key=score)
+    best = min(trials, key=score)
     # A stiffened effect gets narrow late intervals, so each must earn that penalty by itself.
     for term in compress(range(1, len(varying)), varying[1:]):
         trial = (*best[:term], best[0], *best[term + 1 :])

@@ -19,7 +19,7 @@ from tvcm_engine.numerics import (
 )
 
 _MAX_STEPS = 200
-# A subject SD of this many residual SDs means that the subjects' curves pass through their rows, and σ² is lost.
+# The bound on a subject SD, in residual SDs. Near it the subjects' curves pass through their rows, and σ² is lost.
 _LARGEST = 1e5
 _SETTLED = 1e-6  # of log likelihood: the last step is then about a thousandth of a standard error
 
@@ -48,7 +48,7 @@ def fit_variance(subjects: SubjectProducts, criterion: Criterion, progress: Prog
         return smoothed(marginal, criterion.minimise(marginal.products, start, steps))
 
     def advance(current: VarianceFit, step: Floats, gain: float) -> tuple[VarianceFit, float]:
-        """Take the step, shorter or longer if that is better, and return the gain that it promised or made."""
+        """Take the step, shorter or longer if that is better, and return the gain promised at that length."""
 
         def at(length: float) -> VarianceFit:
             steps = _MAX_STEPS if length * gain < _SETTLED else 1
