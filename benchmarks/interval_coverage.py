@@ -26,7 +26,7 @@ def main() -> int:
                 errors.append(error**2)
                 unconverged += any(notice.code == "not_converged" for notice in fitted.warnings)
             by_term = np.mean(covered, axis=(0, 2))
-            met = arguments.intervals == "classical" or (0.92 <= by_term.mean() <= 0.98 and by_term.min() >= 0.92)
+            met = arguments.intervals == "classical" or (by_term.min() >= 0.92 and by_term.max() <= 0.98)
             table.add(
                 name,
                 method,
