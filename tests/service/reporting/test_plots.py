@@ -66,7 +66,6 @@ def test_threads_and_the_user_s_settings_do_not_change_a_byte(material, image_fo
         assert matplotlib.rcParams["font.size"] == 20
 
 
-@pytest.mark.filterwarnings("ignore:Glyph")
 def test_an_axis_says_what_its_curve_is(material_of):
     material = material_of(response={"column": "y", "center": True})
     assert "centred y" in texts(drawn(material, kind="trajectories"))
@@ -80,6 +79,7 @@ def test_a_ratio_s_axis_has_ticks_on_both_sides_of_one():
     assert [tick for tick in axes.get_yticks() if 0.48 <= tick <= 3.9] == pytest.approx([0.5, 1, 2])
 
 
+@pytest.mark.filterwarnings("ignore:Glyph")
 def test_names_stay_text(material_of, trial):
     names = [r"$\nonsense{$ 5$", "</text><script>&", "a\x00\x1bb\nc", "体重" * 200]
     random = np.random.default_rng(1)
