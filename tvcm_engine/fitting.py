@@ -67,7 +67,7 @@ def fit_study(study: Study, progress: Progress | None = None) -> Fit:
     if jackknife:
         bias = smoothing_bias(estimate, model_variance)
         covariance = jackknife.covariance(solution, model_variance) + bias.pointwise
-        for_bands, for_derivatives = bias.bands - bias.pointwise, bias.derivatives - bias.pointwise
+        for_bands, for_derivatives = bias.bands, bias.derivatives
     report(estimated)
 
     sample = _simulate(estimate, model_variance, portion(report, estimated, 1.0))

@@ -36,7 +36,8 @@ def predict(state: State, query: PredictionQuery) -> Predictions:
     else:
         mean = Linear.of_rows(state, matrix, state.coding.response_origin)
         if query.interval == "prediction" and state.subject_basis is not None:
-            extra += row_products(_effects(state, times), _effects(state, times))
+            effects = _effects(state, times)
+            extra += row_products(effects, effects)
 
     estimate = mean.estimate
     if query.history is None and query.interval == "confidence":

@@ -9,7 +9,6 @@ from tvcm_engine.answering.combinations import Combination, Profile, stacked
 from tvcm_engine.data.study import Coding
 from tvcm_engine.errors import Notice
 from tvcm_engine.model.basis import CurveBasis
-from tvcm_engine.model.design import blocks_of
 from tvcm_engine.numerics import Floats
 from tvcm_engine.specification import Specification
 from tvcm_engine.summary import Summary
@@ -53,10 +52,6 @@ class State:
         for field in fields(self):
             if isinstance(value := getattr(self, field.name), np.ndarray):
                 value.flags.writeable = False
-
-    @cached_property
-    def blocks(self) -> list[slice]:
-        return blocks_of(self.bases)
 
     @property
     def freedom(self) -> float:

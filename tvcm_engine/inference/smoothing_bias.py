@@ -16,7 +16,7 @@ _BAND_SHARE = 0.5
 
 @dataclass(frozen=True)
 class Allowances:
-    """What to add to the jackknife's covariance."""
+    """What to add to the jackknife's covariance, and what bands and derivatives then add to that sum."""
 
     pointwise: Floats
     bands: Floats
@@ -33,7 +33,7 @@ def smoothing_bias(estimate: Estimate, variance: float) -> Allowances:
     solution, penalties = estimate.solution, estimate.criterion.penalties
     pointwise = variance * (solution.inverse * solution.penalty) @ solution.inverse
     if not penalties.terms:
-        return Allowances(pointwise, pointwise, pointwise)
+        return Allowances(pointwise, np.zeros_like(pointwise), np.zeros_like(pointwise))
     rougher = solve(solution.products, penalties, np.minimum(solution.log_penalties, median_log_penalties(estimate)))
     unseen = variance * (rougher.inverse - solution.inverse)
-    return Allowances(pointwise, _BAND_SHARE * pointwise + unseen, pointwise + unseen)
+    return Allowances(pointwise, unseen - (1 - _BAND_SHARE) * pointwise, unseen)

@@ -15,7 +15,7 @@ from tvcm_engine.model.knot_search import Search
 from tvcm_engine.model.reml import Penalties
 from tvcm_engine.model.resolution import FOCUS_WIDTHS, has_crowded_times, resolving_basis
 from tvcm_engine.model.subject_effects import SubjectProducts
-from tvcm_engine.numerics import Progress, portion
+from tvcm_engine.numerics import Progress, cholesky, portion
 from tvcm_engine.summary import SearchStep
 
 MOST_DEFAULT_KNOTS = 4 * DEFAULT_KNOTS
@@ -118,7 +118,7 @@ def _needs_more_than(estimate: Estimate, term: int, smaller: CurveBasis) -> bool
     basis, block, solution = estimate.bases[term], estimate.design.blocks[term], estimate.solution
     nodes, weights = basis.quadrature()
     embedded = (basis.values(nodes).T * weights) @ smaller.values(nodes)
-    root = np.linalg.cholesky(solution.products[block, block] + np.diag(solution.penalty[block])).T
+    root = cholesky(solution.products[block, block] + np.diag(solution.penalty[block])).T
     curve, reachable = root @ solution.coefficients[block], root @ embedded
     missed = curve - reachable @ np.linalg.lstsq(reachable, curve)[0]
     variance = estimate.criterion.variance or solution.objective / estimate.criterion.freedom

@@ -8,10 +8,11 @@ import numpy as np
 
 from tvcm_engine.data.study import Study
 from tvcm_engine.model.basis import CurveBasis, make_basis
+from tvcm_engine.model.identification import DEFAULT_KNOTS
 from tvcm_engine.numerics import Indices
 
 FOCUS_WIDTHS = (0.01, 0.1, 0.001)  # shares of the time range, the likeliest first
-_CELLS = 11  # the spaces between the default knots
+_CELLS = DEFAULT_KNOTS + 1  # the spaces between the default knots
 _KNOTS_AT_TIMES = 24
 _CLOSEST = 1e-6
 

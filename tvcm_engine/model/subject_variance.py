@@ -15,6 +15,7 @@ from tvcm_engine.numerics import (
     cholesky,
     descent_step,
     eigen,
+    gram,
     summed_kronecker,
 )
 
@@ -128,7 +129,7 @@ def _derivatives(current: VarianceFit, criterion: Criterion) -> tuple[Floats, Fl
     for part in subjects.parts:
         whitened = ((remaining[part] @ subjects.cross[part]).reshape(-1, width) @ transform).reshape(-1, size, width)
         residuals[part] = whitened[..., -1]
-        explained += (whitened @ whitened.mT.copy()).sum(axis=0)
+        explained += gram(whitened.mT).sum(axis=0)
         through_fixed += residuals[part].T @ whitened.reshape(-1, size * width)
     gradient = (own.sum(axis=0).reshape(size, size) - explained) / 2
 
