@@ -1,7 +1,7 @@
 """Curves, tests, contrasts, predictions, diagnostics and draws, as JSON or CSV."""
 
 from collections.abc import Callable, Coroutine
-from typing import Any
+from typing import Any, cast
 
 import orjson
 from fastapi import APIRouter, Request, Response
@@ -18,6 +18,7 @@ from tvcm.reporting.queries import TestsQuery
 from tvcm.reporting.tidy import Answer, to_csv
 from tvcm.validation import Checked
 from tvcm_engine import ContrastQuery, CurveQuery, DiagnosticsQuery, GridQuery, PredictionQuery
+from tvcm_engine.results.fit import coefficients_as_arrays
 from tvcm_engine.schema import answers
 
 
@@ -32,7 +33,12 @@ class _PlainRoute(APIRoute):
         return handle
 
 
-router = APIRouter(prefix="/v1/fits/{fit_id}", tags=["questions"], route_class=_PlainRoute)
+router = APIRouter(
+    prefix="/v1/fits/{fit_id}",
+    tags=["questions"],
+    route_class=_PlainRoute,
+    generate_unique_id_function=lambda route: route.name,
+)
 
 _LARGEST_KEPT_BYTES = 2**20  # a larger answer would push many fits out of the cache
 # Up to these sizes curves take about a millisecond, which is not worth a turn among the heavy work.
@@ -65,18 +71,25 @@ async def _answer(
     # Diagnostics hold subjects' ids, which must go when the data set does. Other answers never change.
     keep = request.method == "GET" and model is not DiagnosticsQuery
     key = (model, request.scope["query_string"], media_type)
-    content: bytes | None = services.cache.get(fit_id, key) if keep else None
-    if content is None:
+    kept: bytes | None = services.cache.get(fit_id, key) if keep else None
+    if not (content := kept):
         query = await read_query(request, model)
 
         def render() -> bytes:
-            answer = ask(finished, query)
+            if media_type == CSV:
+                return to_csv(ask(finished, query))
+            curves = model is CurveQuery
+            answer = coefficients_as_arrays(finished.fit, cast(CurveQuery, query)) if curves else ask(finished, query)
             # Answers are plain fields, which orjson writes twice as fast as Pydantic does.
-            return to_csv(answer) if media_type == CSV else orjson.dumps(answer, default=vars)
+            return orjson.dumps(answer, default=vars, option=orjson.OPT_SERIALIZE_NUMPY)
 
-        content = render() if media_type == JSON and _is_quick(finished, query) else await in_turn(request, render)
+        quick = media_type == JSON and _is_quick(finished, query)
+        content = render() if quick else await in_turn(request, render)
         if keep and len(content) <= _LARGEST_KEPT_BYTES:
-            services.cache.put(fit_id, key, content, len(content) + len(key[1]))
+            # A quick question is only noted at first, since most grids are asked for once and fresh memory is slow.
+            # An answer is copied, since orjson's bytes hold on to a buffer of several times their length.
+            kept = b"" if quick and kept is None else bytes(memoryview(content))
+            services.cache.put(fit_id, key, kept, len(kept) + len(key[1]))
     return Response(content, media_type=media_type, headers={"Vary": "Accept"})
 
 

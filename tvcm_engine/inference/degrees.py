@@ -5,6 +5,7 @@ A variance Σ vᵢ that is estimated subject by subject has about (Σ vᵢ)² / 
 Σ Hᵢ ⊗ Hᵢ at a few times, which serve for every m and hold nothing of a single subject.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 
@@ -56,6 +57,10 @@ class Shares:
 
     def at(self, multipliers: Floats, times: Floats) -> Floats:
         """Return the degrees of freedom (…, times) of combinations (…, terms) of the model's curves."""
+        return self.along(multipliers)(times)
+
+    def along(self, multipliers: Floats) -> Callable[[Floats], Floats]:
+        """Return `at` as a function of the times alone, with most of its work done."""
         sizes = np.maximum(np.abs(multipliers).max(axis=-1, keepdims=True), np.finfo(float).tiny)
         first, second = _pairs(multipliers.shape[-1])
         forms = ((unit := multipliers / sizes)[..., first] * unit[..., second] * (2 - (first == second))).reshape(
@@ -66,10 +71,12 @@ class Shares:
         totals, squares = self.totals @ forms.T, row_products(own @ self.squares[:, used[:, None], used], own)
         inverses = 1 / np.minimum(np.maximum(totals**2 / np.maximum(squares, 1e-200) - 1, _FEWEST), self.most)
         inverses[squares <= 1e-200] = 1 / self.most
-        after = np.clip(np.searchsorted(self.times, times), 1, len(self.times) - 1)
-        share = np.clip((times - self.times[after - 1]) / (self.times[after] - self.times[after - 1]), 0, 1)
-        between = inverses.T[:, after - 1] * (1 - share) + inverses.T[:, after] * share
-        return np.reshape(1 / between, (*multipliers.shape[:-1], len(times)))
+
+        def between(times: Floats) -> Floats:
+            degrees: Floats = 1 / np.array([np.interp(times, self.times, own) for own in inverses.T])
+            return degrees.reshape(*multipliers.shape[:-1], len(times))
+
+        return between
 
 
 def _representatives(leverages: Floats) -> Floats:

@@ -1,34 +1,42 @@
 """Coefficient curves, contrasts and draws on any grid of times."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from tvcm_engine.numerics.arrays import Floats
-from tvcm_engine.results.combinations import Profile, stacked
-from tvcm_engine.results.linear import Linear
+from tvcm_engine.numerics.arrays import Flags, Floats
+from tvcm_engine.results.combinations import Combination, Profile, stacked
+from tvcm_engine.results.linear import Linear, t_quantile
 from tvcm_engine.results.new_rows import profile_difference
 from tvcm_engine.results.significance import Tester, band_multipliers
 from tvcm_engine.results.state import State
 from tvcm_engine.results.times import Times, listed
 from tvcm_engine.schema import limits
-from tvcm_engine.schema.answers import Average, Contrast, Curve, CurveDraws, Curves, Draws
+from tvcm_engine.schema.answers import Average, Contrast, CurveDraws, Curves, Draws
 from tvcm_engine.schema.errors import Notice, refusal
 from tvcm_engine.schema.queries import ContrastQuery, CurveQuery, GridQuery
 
 
 def coefficient_curves(state: State, query: CurveQuery) -> Curves:
     """Evaluate every coefficient."""
-    curves, shared = _evaluate(state, query, None)
-    return Curves(coefficients=curves, **shared)
+    curves, shared = _evaluate(state, query, None, listed)
+    return Curves.model_validate(shared | {"coefficients": curves})
+
+
+def coefficient_arrays(state: State, query: CurveQuery) -> dict[str, Any]:
+    """Return the fields of `Curves`, with arrays for the figures. Where those are None, these are not finite."""
+    curves, shared = _evaluate(state, query, None, lambda values, answered: np.where(answered, values, np.nan))
+    return shared | {"coefficients": curves}
 
 
 def contrast_curve(state: State, query: ContrastQuery) -> Contrast:
     """Evaluate and test the difference between two profiles."""
     profile = profile_difference(state, query.first, query.second)
-    curves, shared = _evaluate(state, query, profile)
-    return Contrast(contrast=curves[0], test=Tester(state, query.level).test(profile.name, [profile]), **shared)
+    curves, shared = _evaluate(state, query, profile, listed)
+    test = Tester(state, query.level).test(profile.name, [profile])
+    return Contrast.model_validate(shared | {"contrast": curves[0], "test": test})
 
 
 def curve_draws(state: State, query: GridQuery) -> Draws:
@@ -80,8 +88,10 @@ def _window(state: State, query: CurveQuery, notices: list[Notice]) -> _Window |
     )
 
 
-def _evaluate(state: State, query: CurveQuery, contrast: Profile | None) -> tuple[list[Curve], dict[str, Any]]:
-    """Evaluate a contrast, or else every coefficient."""
+def _evaluate(
+    state: State, query: CurveQuery, contrast: Profile | None, cells: Callable[[Floats, Flags], Iterable[Any]]
+) -> tuple[list[dict[str, Any]], dict[str, Any]]:
+    """Evaluate a contrast, or else every coefficient. Return the fields of each `Curve`, and of the `CurveSet`."""
     if query.scale == "ratio" and state.family.normal:
         raise refusal(
             "conflicting_options",
@@ -99,29 +109,28 @@ def _evaluate(state: State, query: CurveQuery, contrast: Profile | None) -> tupl
     notices = [*times.notices, *state.cautions, *_flat_derivatives(state, query.derivative)]
     state = state.for_derivatives if query.derivative else state
     window = _window(state, query, notices)
-    tables = state.tables(times.unit, query.derivative)
-    fine_tables = state.tables(state.fine_grid, query.derivative) if query.band == "simultaneous" else None
-
-    curves: list[Curve] = []
-    for stack in map(state.combine, stacked(profiles, state.bases)) if contrast else state.term_combinations:
-        members = profiles[len(curves) : len(curves) + len(stack.mean)]
-        averages: list[Average | None] = [None] * len(members)
-        if window:
-            averaged = Linear.of(state, stack, window.tables, with_offset=not query.derivative)
-            degrees = state.average_degrees(stack.multipliers, *window.unit_ends)
-            figures = listed(_figures(averaged, degrees, None, query)[..., 0], window.answered)
-            averages = [Average(start=window.ends[0], stop=window.ends[1], **_named(one)) for one in figures]
-        multiples, degrees = None, state.degrees_of_freedom(stack.multipliers, times.unit)
-        if fine_tables:
-            multiples = np.array(
-                [band_multipliers(state, one, fine_tables, times.unit, query.level) for one in members]
-            )
-        linear = Linear.of(state, stack, tables, with_offset=not query.derivative)
-        figures = listed(_figures(linear, degrees, multiples, query), times.answered)
-        for profile, average, own in zip(members, averages, figures, strict=True):
-            curves.append(Curve(name=profile.name, average=average, **_named(own)))
+    stacks = [*map(state.combine, stacked(profiles, state.bases))] if contrast else state.term_combinations
+    if query.band == "simultaneous":
+        fine_tables = state.tables(state.fine_grid, query.derivative)
+        multiples = np.array([band_multipliers(state, one, fine_tables, times.unit, query.level) for one in profiles])
+    else:
+        degrees = state.degrees_along(stacks[0].multipliers) if contrast else state.term_degrees
+        multiples = t_quantile(degrees(times.unit), query.level)
+    if not (contrast or query.derivative or query.extrapolate) and state.term_pieces:
+        estimate, se = state.term_pieces.at(state.coding.phases(times.unit))
+        figures = np.array([estimate, se, estimate - (margin := multiples * se), estimate + margin])
+    else:
+        tables = state.tables(times.unit, query.derivative)
+        figures = _figures(state, stacks, tables, multiples, query, pointwise=query.band == "pointwise")
+    averages = _averages(state, stacks, window, query) if window else [None] * len(profiles)
+    estimates, ses, lowers, uppers = cells(_scaled(figures, query), times.answered)
+    curves = [
+        {"name": one.name, "estimate": estimates[n], "se": ses[n], "lower": lowers[n], "upper": uppers[n]}
+        | {"average": averages[n]}
+        for n, one in enumerate(profiles)
+    ]
     options = {"level": query.level, "band": query.band, "derivative": query.derivative, "scale": query.scale}
-    return curves, {"times": times.asked.tolist(), "warnings": notices, **options}
+    return curves, {"times": times.asked.tolist(), **options, "warnings": notices}
 
 
 def _flat_derivatives(state: State, derivative: int) -> list[Notice]:
@@ -135,15 +144,34 @@ def _flat_derivatives(state: State, derivative: int) -> list[Notice]:
     return [Notice(code="derivative_not_estimated", message=message)] if flat else []
 
 
-def _figures(linear: Linear, degrees: Floats | float, multiples: Floats | None, query: CurveQuery) -> Floats:
-    """Return (curves, 4, times): the estimate, se and limits, which are pointwise unless given as multiples of se."""
-    estimate, se = linear.estimate, linear.se
-    lower, upper = linear.interval(query.level, degrees) if multiples is None else linear.within(multiples)
-    if query.scale == "ratio":
-        with np.errstate(over="ignore"):
-            estimate, se, lower, upper = np.exp(estimate), np.exp(estimate) * se, np.exp(lower), np.exp(upper)
-    return np.concatenate([estimate, se, lower, upper], axis=1).reshape(len(estimate), 4, -1)
+def _averages(state: State, stacks: list[Combination], window: _Window, query: CurveQuery) -> list[Average]:
+    degrees = state.average_degrees(np.concatenate([stack.multipliers for stack in stacks]), *window.unit_ends)
+    figures = _figures(state, stacks, window.tables, t_quantile(degrees, query.level), query, pointwise=True)
+    start, stop = window.ends
+    return [
+        Average(start=start, stop=stop, estimate=estimate, se=se, lower=lower, upper=upper)
+        for estimate, se, lower, upper in listed(_scaled(figures, query)[..., 0].T, window.answered)
+    ]
 
 
-def _named(figures: list[Any]) -> dict[str, Any]:
-    return dict(zip(("estimate", "se", "lower", "upper"), figures, strict=True))
+def _figures(
+    state: State, stacks: list[Combination], tables: list[Floats], multiples: Floats, query: CurveQuery, pointwise: bool
+) -> Floats:
+    """Return (4, curves, times): the estimate, se and limits. `multiples` of se are (curves, times), or one for all."""
+    figures, done = np.empty((4, sum(len(stack.mean) for stack in stacks), len(tables[0]))), 0
+    for stack in stacks:
+        linear = Linear.of(state, stack, tables, with_offset=not query.derivative)
+        rows = slice(done, done := done + len(stack.mean))
+        own = multiples[rows] if multiples.ndim else multiples
+        lower, upper = linear.interval(query.level, own) if pointwise else linear.within(own)
+        figures[:, rows] = linear.estimate, linear.se, lower, upper
+    return figures
+
+
+def _scaled(figures: Floats, query: CurveQuery) -> Floats:
+    if query.scale == "link":
+        return figures
+    with np.errstate(over="ignore"):
+        ratios = np.exp(figures)
+        ratios[1] = ratios[0] * figures[1]
+    return ratios

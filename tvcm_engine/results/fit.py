@@ -7,7 +7,7 @@ from pydantic import TypeAdapter
 from tvcm_engine.data.study import Study
 from tvcm_engine.numerics.arrays import Floats
 from tvcm_engine.results import storage
-from tvcm_engine.results.curves import coefficient_curves, contrast_curve, curve_draws
+from tvcm_engine.results.curves import coefficient_arrays, coefficient_curves, contrast_curve, curve_draws
 from tvcm_engine.results.diagnostics import diagnostics_of, residuals_of
 from tvcm_engine.results.predictions import predict
 from tvcm_engine.results.significance import term_tests
@@ -211,3 +211,8 @@ class Fit:
             From this release or an earlier one.
         """
         return cls(storage.from_bytes(content))
+
+
+def coefficients_as_arrays(fit: Fit, query: CurveQuery) -> dict[str, Any]:
+    """Return `fit.coefficients(query)` for a JSON writer that takes arrays, sparing a Python float for each value."""
+    return coefficient_arrays(fit._state, query)

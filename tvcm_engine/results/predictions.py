@@ -46,7 +46,7 @@ def predict(state: State, query: PredictionQuery) -> Predictions:
 
     estimate, degrees = mean.estimate, _degrees(state, multipliers, times)
     if query.history is None and query.interval == "confidence":
-        se, (lower, upper) = mean.se, mean.interval(query.level, degrees)
+        se, (lower, upper) = mean.se, mean.interval(query.level, t_quantile(degrees, query.level))
     else:
         size = state.summary.residual_sd if state.family.linear else state.coding.response_unit
         se = np.hypot(mean.se, size * state.family.spread(times.unit) * np.sqrt(extra))

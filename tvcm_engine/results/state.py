@@ -1,5 +1,6 @@
 """All that a finished fit needs to answer questions. It holds no row of data and no subject's id."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -13,6 +14,7 @@ from tvcm_engine.inference.uncertainty import Uncertainty
 from tvcm_engine.numerics.arrays import Floats
 from tvcm_engine.regression.design import blocks_of
 from tvcm_engine.results.combinations import Combination, Profile, stacked
+from tvcm_engine.results.pieces import Pieces
 from tvcm_engine.schema.errors import Notice
 from tvcm_engine.schema.specification import Specification
 from tvcm_engine.schema.summary import Summary
@@ -61,9 +63,20 @@ class State:
 
     def degrees_of_freedom(self, multipliers: Floats, unit_times: Floats) -> Floats | float:
         """Return those of profiles (…, terms) at these times, or one for all. A huge number stands for the normal."""
-        if self.uncertainty.shares:
-            return self.uncertainty.shares.at(multipliers, self.coding.phases(unit_times))
-        return self.summary.intervals.degrees_of_freedom or NORMAL
+        return self.degrees_along(multipliers)(unit_times)
+
+    def degrees_along(self, multipliers: Floats) -> Callable[[Floats], Floats | float]:
+        """Return `degrees_of_freedom` as a function of the times alone."""
+        if self.uncertainty.shares is None:
+            degrees = self.summary.intervals.degrees_of_freedom or NORMAL
+            return lambda _: degrees
+        at, phases = self.uncertainty.shares.along(multipliers), self.coding.phases
+        return lambda unit_times: at(phases(unit_times))
+
+    @cached_property
+    def term_degrees(self) -> Callable[[Floats], Floats | float]:
+        """The degrees of freedom (terms, times) of the reported coefficients."""
+        return self.degrees_along(np.array([profile.multipliers for profile in self.term_profiles]))
 
     def average_degrees(self, multipliers: Floats, start: float, stop: float) -> Floats | float:
         """Return the degrees of freedom (…, 1) of an average between two unit times."""
@@ -94,6 +107,11 @@ class State:
     def term_combinations(self) -> list[Combination]:
         """The reported coefficients in order, as a few stacks."""
         return [self.combine(stack) for stack in stacked(self.term_profiles, self.bases)]
+
+    @cached_property
+    def term_pieces(self) -> Pieces | None:
+        """The same as polynomials, if they are splines whose limits need no draws."""
+        return Pieces.of(self.term_combinations, self.bases) if self.uncertainty.draws is None else None
 
     def combine(self, profile: Profile) -> Combination:
         """Return a profile's own coefficients."""

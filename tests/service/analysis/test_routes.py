@@ -255,3 +255,12 @@ def test_the_specification_s_examples_run_and_its_media_types_are_served(client)
             assert (reply.status_code, reply.headers["content-type"].partition(";")[0]) == (200, media_type)
             if media_type == "text/csv":
                 assert reply.text.startswith(described["example"].splitlines()[0])
+
+
+@pytest.mark.parametrize("query", [{}, {"times": [-1, 3], "window": [2, 9]}, {"derivative": 1, "band": "simultaneous"}])
+def test_curves_are_written_as_their_model_would_be_however_often_they_are_asked_for(client, query):
+    request = studies.request()
+    path = f"/v1/fits/{studies.finished(client, request)['id']}/coefficients"
+    expected = tvcm_engine.fit(**request).coefficients(**query).model_dump(mode="json")
+    for _ in range(3):  # computed, computed and kept, and from the cache
+        assert list(client.get(path, params=query).json().items()) == list(expected.items())
