@@ -72,6 +72,7 @@ class Services:
         issuer, audience = settings.oidc_issuer, settings.oidc_audience
         self.tokens = Tokens(issuer, audience, settings.oidc_owner_claim) if issuer and audience else None
         self.stopping = False
+        self.waiting = 0  # requests that poll for an ending
         self.runner = _start_runner(settings)
 
     def table(self, owner: str, dataset_id: str) -> Table:

@@ -5,6 +5,7 @@ import io
 import sqlalchemy as sa
 
 CHUNK_BYTES = 8 * 2**20  # bounds the copies that a driver makes. It is part of the stored format: never change it
+BINARY = "tvcm_binary"  # marks a statement whose result PostgreSQL should not spell out in hexadecimal
 
 
 def write(connection: sa.Connection, table: sa.Table, parent_id: str, content: bytes) -> None:
@@ -19,9 +20,8 @@ def read(connection: sa.Connection, table: sa.Table, parent_id: str) -> bytes | 
     content = io.BytesIO()
     while True:
         position = content.tell() // CHUNK_BYTES
-        piece = connection.scalar(
-            sa.select(table.c.content).where(table.c.parent_id == parent_id, table.c.position == position)
-        )
+        query = sa.select(table.c.content).where(table.c.parent_id == parent_id, table.c.position == position)
+        piece = connection.scalar(query, execution_options={BINARY: True})
         if piece is None:
             return None
         if content.write(piece) < CHUNK_BYTES:

@@ -8,6 +8,7 @@ from contextlib import suppress
 from typing import Any
 
 import sqlalchemy as sa
+from psycopg.pq import Format
 
 from tvcm_store import chunks, schema
 from tvcm_store.backend import BUSY_SECONDS, Backend, create_engine
@@ -16,6 +17,8 @@ from tvcm_store.postgresql_connection import Connection
 
 # A frozen client must not keep its locks, or no sweeper could take its fit away.
 _BEGIN = f"BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL idle_in_transaction_session_timeout = '{BUSY_SECONDS}s'"
+_HAS_LZ4 = "SELECT 1 FROM pg_settings WHERE name = 'default_toast_compression' AND 'lz4' = ANY(enumvals)"
+_USE_LZ4 = "SET LOCAL default_toast_compression = lz4"
 _TIMEOUTS: dict[str, Any] = {"connect_timeout": 3, "keepalives_idle": 10, "tcp_user_timeout": 15_000}
 _TRIAL_SECONDS = 5  # anyone may ask for readiness, and a trial write is costly
 _UNKNOWN_HOST = "its host name is unknown"
@@ -50,6 +53,11 @@ def _connect(dialect: object, record: object, arguments: list[Any], options: dic
         raise StoreUnavailableError(_UNKNOWN_HOST) from None
 
 
+def _choose_format(_: object, cursor: Any, statement: str, parameters: object, context: Any, many: bool) -> None:
+    if context.execution_options.get(chunks.BINARY):
+        cursor.format = Format.BINARY
+
+
 class Postgresql(Backend):
     """The database of several machines."""
 
@@ -63,12 +71,18 @@ class Postgresql(Backend):
         sa.event.listen(self.engine, "do_connect", _connect)
         sa.event.listen(self.engine, "connect", Connection.check_encoding, insert=True)
         sa.event.listen(self.engine, "checkout", Connection.check)
-        self._next_trial_at = 0.0
+        sa.event.listen(self.engine, "connect", self._choose_compression)
+        sa.event.listen(self.engine, "before_cursor_execute", _choose_format)
+        self._begin, self._next_trial_at = _BEGIN, 0.0
+
+    def _choose_compression(self, connection: Connection, _: object) -> None:
+        """The server's usual method takes longer over a fit's arrays than writing them does."""
+        self._begin = f"{_BEGIN}; {_USE_LZ4}" if connection.execute(_HAS_LZ4).fetchone() else _BEGIN
 
     def begin(self, lock: str | None) -> str:
         if lock is None:
-            return _BEGIN
-        return f"{_BEGIN}; SELECT pg_advisory_xact_lock({zlib.crc32(f'tvcm {lock}'.encode())})"
+            return self._begin
+        return f"{self._begin}; SELECT pg_advisory_xact_lock({zlib.crc32(f'tvcm {lock}'.encode())})"
 
     def explain(self, error: BaseException) -> StoreUnavailableError:
         state = getattr(error, "sqlstate", None)

@@ -71,10 +71,16 @@ async def wait(
 ) -> Awaited:
     """A fit or batch once it has ended, or as it is when the time is up, the caller has left or the service stops."""
     services, start = services_of(request), time.monotonic()
-    while not (record.ended or services.stopping) and (now := time.monotonic()) < deadline:
-        # A tenth of the time so far: a short fit is seen at once, and a long one costs few queries.
-        await asyncio.sleep(min(max(0.01, (now - start) / 10), 0.25, deadline - now))
-        record = found(await services.light(find, record.owner, record.id), kind)
-        if await request.is_disconnected():
-            break
+    services.waiting += 1
+    try:
+        while not (record.ended or services.stopping) and (now := time.monotonic()) < deadline:
+            # A share of the time so far: a short fit is seen at once, and a long one costs few queries. When many
+            # wait, each asks less often.
+            pause = max(0.003, (now - start) / 50) * min(services.waiting, 5)
+            await asyncio.sleep(min(pause, 0.25, deadline - now))
+            record = found(await services.light(find, record.owner, record.id), kind)
+            if await request.is_disconnected():
+                break
+    finally:
+        services.waiting -= 1
     return record
