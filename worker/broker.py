@@ -94,6 +94,7 @@ class Publisher:
         self._redis.close()
 
     def _publish(self) -> None:
+        _ = self._app.backend  # Celery searches every installed package for it, which the first id need not wait for
         closed = False
         while not closed:
             # Each failure brings a new connection: the old one may lead to a demoted server for ever.

@@ -15,7 +15,7 @@ from tvcm_store import Store
 from worker import JobSettings, roll
 from worker.broker import TASK, celery_app, node_name
 from worker.fitting import use_one_thread
-from worker.job import run_job
+from worker.job import run_job, warm_up
 from worker.logs import log
 from worker.redis_link import RedisLink, log_outage
 
@@ -104,6 +104,7 @@ def work(broker_url: str, settings: JobSettings, *, size: int, shutdown_seconds:
         leave_at.value = min(leave_at.value, time.time() + shutdown_seconds)
 
     app.task(name=TASK, shared=False)(run_fit)
+    signals.worker_process_init.connect(lambda **_: warm_up(store()), weak=False)  # also in a child's replacement
     signals.worker_shutting_down.connect(begin_shutdown, weak=False)
     signals.worker_ready.connect(lambda **_: log("worker_ready"), weak=False)
     signals.setup_logging.connect(lambda **_: None, weak=False)  # with a receiver, Celery leaves logging alone

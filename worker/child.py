@@ -10,7 +10,7 @@ import threading
 from tvcm_store import Store
 from worker import JobSettings
 from worker.fitting import use_one_thread
-from worker.job import run_job
+from worker.job import run_job, warm_up
 from worker.logs import configure_logging, log
 
 
@@ -32,6 +32,7 @@ def _main() -> None:
     configure_logging(settings.log_level)
     use_one_thread()
     store = Store(settings.database)
+    warm_up(store)
     log("worker_ready")
     while True:
         print(flush=True)

@@ -6,6 +6,7 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 import tvcm_engine
+from tvcm_engine.simulation import scenario_2
 from tvcm_store import Outcome
 
 
@@ -30,3 +31,9 @@ def compute(study: tvcm_engine.Study, warnings: list[dict[str, Any]], progress: 
         warnings=warnings + [warning for warning in new_warnings if warning not in warnings],
         engine_version=tvcm_engine.__version__,
     )
+
+
+def rehearse() -> None:
+    """Fit a tiny study, which takes on itself the imports and the set-up that a process's first fit pays for."""
+    model = tvcm_engine.Specification(subject="id", time="time", response="y", covariates=["x1"], seed=0)
+    compute(tvcm_engine.prepare(scenario_2(12, seed=0).data, model), [], lambda _: None)

@@ -1,5 +1,6 @@
 """One attempt at one stored fit."""
 
+import gc
 import logging
 import os
 import threading
@@ -10,7 +11,7 @@ from contextlib import suppress
 from tvcm_engine import InputError
 from tvcm_store import FitRecord, Outcome, Store, StoreUnavailableError
 from worker import Failure, JobSettings
-from worker.fitting import compute, failure
+from worker.fitting import compute, failure, rehearse
 from worker.holders import new_holder
 from worker.logs import log
 from worker.rows import unpack_study
@@ -116,6 +117,15 @@ class _Attempt:
             self._store.jobs.finish(self._fit.id, self._holder, outcome)
             return False
         return self._store.jobs.renew(self._fit.id, self._holder, self._settings.lease_seconds, self._progress)
+
+
+def warm_up(store: Store) -> None:
+    """Do what would otherwise slow this process's first job. Runners call it before the process takes any."""
+    rehearse()
+    with suppress(StoreUnavailableError):  # the first job connects instead, and logs a failure
+        store.ping()
+    gc.freeze()  # the modules' objects stay for good, and scanning them would pause fits
+    log("worker_warm")
 
 
 def run_job(store: Store, settings: JobSettings, shutting_down: Callable[[], bool] = lambda: False) -> None:

@@ -69,6 +69,12 @@ def process_running(launcher, fit, attempt=1):
     return psutil.Process(eventually(started)[0]["process"])
 
 
+def assert_warm_before_each_fit(launcher):
+    """Every process that started a fit had warmed up by then."""
+    warm = {event["process"]: event["time"] for event in launcher.events("worker_warm")}
+    assert all(warm[event["process"]] <= event["time"] for event in launcher.events("fit_started"))
+
+
 def metric(client, name, **labels):
     """The sum of a metric's samples that have these labels."""
     samples = [one for family in text_string_to_metric_families(client.get("/metrics").text) for one in family.samples]

@@ -22,6 +22,7 @@ def test_a_killed_child_s_fit_runs_again_until_its_third_attempt(cluster):
     assert (poison["status"], poison["attempts"], poison["error"]["code"]) == ("failed", 3, "worker_lost")
     jobs.assert_seeded_result(client, studies.post(client, jobs.quick()), jobs.quick())
     assert jobs.metric(client, "tvcm_fits_ended_total") == 3
+    jobs.assert_warm_before_each_fit(cluster)
 
 
 def test_a_killed_worker_s_fit_goes_to_another_and_sigterm_hands_one_back(cluster):

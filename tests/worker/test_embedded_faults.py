@@ -39,6 +39,7 @@ def test_a_job_that_kills_its_worker_every_time_fails_after_three_attempts(launc
     assert "3 attempts" in fit["error"]["message"]
     assert jobs.metric(client, "tvcm_fit_failures_total", code="worker_lost") == 1
     jobs.assert_seeded_result(client, studies.post(client, jobs.quick()), jobs.quick())
+    jobs.assert_warm_before_each_fit(launcher)
 
 
 def test_a_killed_service_leaves_no_child_and_resumes_its_fits(launcher):
