@@ -9,19 +9,22 @@ import statistics
 import sys
 import threading
 import time
+from contextlib import ExitStack
 from datetime import datetime
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import polars as pl
-from deployments import RUNNERS, deployment, megabytes, report
+from deployments import RUNNERS, bare_engine, deployment, megabytes, release, report, working
+from studies import run_r
 
 import tvcm_engine
 from tests.support import studies
 from tvcm_engine import simulation
 
-MODEL = {"subject": "id", "time": "time", "response": "y", "covariates": ["x1", "x2"], "seed": 1}
-MODEL |= {"smoothing": "reml"}  # The quickest fit shows the service's own share best.
+DEFAULT = {"subject": "id", "time": "time", "response": "y", "covariates": ["x1", "x2"], "seed": 1}
+MODEL = DEFAULT | {"smoothing": "reml"}  # The quickest fit shows the service's own share best.
+FOUR_KNOTS = DEFAULT | {"smoothing": "none", "basis": {"knots": 4}, "intervals": "classical"}
 
 
 def timed(function, *arguments, **keywords):
@@ -38,7 +41,7 @@ def simulated(rows):
 
 def upload(client, data):
     reply = client.post("/v1/datasets", content=pl.DataFrame(data).write_csv().encode()).raise_for_status()
-    return MODEL | {"dataset_id": reply.json()["id"]}
+    return {"dataset_id": reply.json()["id"]}
 
 
 def fit_over_http(client, body):
@@ -53,7 +56,7 @@ def overhead():
             client = launcher.server().client
             rounds = []
             for _ in range(15):
-                body = upload(client, data)  # its first fit also shapes and digests the columns
+                body = MODEL | upload(client, data)  # its first fit also shapes and digests the columns
                 over_http = [timed(fit_over_http, client, body) for _ in range(2)]
                 rounds.append([*over_http, timed(tvcm_engine.fit, data, **MODEL)])
         first, later, direct = map(statistics.median, zip(*rounds, strict=True))
@@ -62,7 +65,63 @@ def overhead():
             yield f"{name} 100,000-row fit, {runner}", figure, "at most 2× the engine", served <= 2 * direct
 
 
-def request_rate(url, paths, count=100, connections=4):
+def queueing():
+    """What a queued Gibbs fit takes beyond its own engine's time, now and in the last release, in turns."""
+    data = simulated(100_000)
+    for runner in RUNNERS:
+        with release() as old, ExitStack() as stack:
+            clients = [stack.enter_context(working(runner, code)) for code in (None, old)]
+            engines = [stack.enter_context(bare_engine(data, code)) for code in (None, old)]
+            sides = [(client, upload(client, data), engine) for client, engine in zip(clients, engines, strict=True)]
+            for name, model, count in (("4-knot", FOUR_KNOTS, 20), ("default", DEFAULT, 7)):
+                model = model | {"method": "gibbs"}
+                rounds = [
+                    [timed(fit_over_http, client, model | stored) - engine(model) for client, stored, engine in sides]
+                    for _ in range(1 + count)
+                ]
+                now, before = map(statistics.median, zip(*rounds[1:], strict=True))
+                figure = f"{now / before:.2f}× ({now * 1e3:.0f} ms against {before * 1e3:.0f} ms)"
+                yield f"added to a {name} Gibbs fit, {runner}", figure, "at most 0.5× the release's", now <= before / 2
+
+
+def first_fits():
+    """A new process's first fit against its next five, now and in the last release."""
+
+    def excess(client, **headers):
+        request = client.build_request("POST", "/v1/fits", json=studies.request(100, **MODEL), headers=headers)
+        replies = [client.send(request).raise_for_status() for _ in range(6)]
+        assert all(reply.json()["status"] == "succeeded" for reply in replies)
+        first, *later = (reply.elapsed.total_seconds() for reply in replies)
+        return first - statistics.median(later)
+
+    def excesses(runner, code):
+        with working(runner, code) as client:
+            return excess(client), excess(client, Prefer="respond-async, wait=100")
+
+    with release() as old:
+        for runner in RUNNERS:
+            rounds = [[*excesses(runner, None), *excesses(runner, old)] for _ in range(3)]
+            medians = list(map(statistics.median, zip(*rounds, strict=True)))
+            for name, now, before in zip(("immediate", "queued"), medians[:2], medians[2:], strict=True):
+                figure = f"{now / before:.2f}× ({now * 1e3:.0f} ms against {before * 1e3:.0f} ms)"
+                target, met = ("at most 0.5× the release's", now <= before / 2) if name == "queued" else ("", None)
+                yield f"excess of the first {name} fit, {runner}", figure, target, met
+
+
+def bootstrap():
+    """2,000 replicates from a stored data set, against R's resampling. As in speed.py, each side has its best time."""
+    data, model = simulation.scenario_2(round(100_000 / 15.5), seed=1).data, FOUR_KNOTS | {"method": "bootstrap"}
+    peer = run_r("peers.R", data, ["bootstrap"])["bootstrap"]
+    for runner in RUNNERS:
+        with working(runner) as client, bare_engine(data) as engine:
+            body = model | upload(client, data)
+            rounds = [(timed(fit_over_http, client, body), engine(model)) for _ in range(20)]
+        served, direct = map(min, zip(*rounds, strict=True))
+        figure = f"{peer / served:.0f}× ({served * 1e3:.0f} ms, the engine {direct * 1e3:.0f} ms, R {peer:.1f} s)"
+        yield f"2,000 replicates over HTTP, {runner}", figure, "at least 500× lm.wfit", peer >= 500 * served
+
+
+def request_rate(url, paths, count=50, connections=4):
     """Requests a second from bare sockets: an HTTP library would take longer than the service."""
     address = (url.host, url.port)
     sockets = [socket.create_connection(address, timeout=30) for _ in range(connections)]
@@ -82,18 +141,27 @@ def request_rate(url, paths, count=100, connections=4):
 
 
 def queries():
-    """Answers are cached, so a grid that nobody has asked for yet is measured too."""
+    """Answers are cached, so grids that nobody has asked for yet are measured too."""
+
+    def new_grids(path):
+        return (f"{path}?stop={30 - number * 1e-6}" for number in itertools.count())
+
     for runner in RUNNERS:
-        with deployment(runner) as launcher:
-            client = launcher.server().client
-            path = f"/v1/fits/{studies.finished(client, studies.request(100))['id']}/coefficients"
-            new_grids = (f"{path}?stop={30 - number * 1e-6}" for number in itertools.count())
-            kinds = (itertools.repeat("/healthz"), itertools.repeat(path), new_grids)
-            rounds = [[request_rate(client.base_url, paths) for paths in kinds] for _ in range(20)]
-        health, repeated, new = map(statistics.median, zip(*rounds, strict=True))
-        for name, rate in (("repeated", repeated), ("new", new)):
+        with working(runner) as client:
+            fits = [studies.finished(client, studies.request(100, **model)) for model in (DEFAULT, MODEL)]
+            default, reml = (f"/v1/fits/{fit['id']}/coefficients" for fit in fits)
+            kinds = {
+                "health": itertools.repeat("/healthz"),
+                "repeated grid": itertools.repeat(default),
+                "new grid, default fit": new_grids(default),
+                "new grid, reml fit": new_grids(reml),
+            }
+            rounds = [[request_rate(client.base_url, paths) for paths in kinds.values()] for _ in range(20)]
+        rates = dict(zip(kinds, map(statistics.median, zip(*rounds, strict=True)), strict=True))
+        health = rates.pop("health")
+        for name, rate in rates.items():
             figure = f"{rate / health:.2f}× ({rate:,.0f} against {health:,.0f} a second)"
-            yield f"101-point query, {name} grid, {runner}", figure, "at least 0.5× /healthz", rate >= health / 2
+            yield f"101-point query, {name}, {runner}", figure, "at least 0.5× /healthz", rate >= health / 2
 
 
 def start_delay():
@@ -145,7 +213,7 @@ def cost(rows):
     with deployment("embedded") as launcher:
         server = launcher.server()
         server.wait_for("worker_ready")
-        fit_over_http(server.client, upload(server.client, simulated(1500)))
+        fit_over_http(server.client, MODEL | upload(server.client, simulated(1500)))
 
         def sample():
             while not done.wait(0.02):
@@ -175,7 +243,8 @@ def growth():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (overhead, queries, start_delay, scaling, growth)}
+    every = (overhead, queueing, first_fits, bootstrap, queries, start_delay, scaling, growth)
+    parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)}; all by default")
     chosen = parser.parse_args().parts or parts
