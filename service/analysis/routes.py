@@ -1,11 +1,12 @@
 """Curves, tests, contrasts, predictions, diagnostics and draws, as JSON or CSV."""
 
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable
 from typing import Any, cast
 
 import orjson
 from fastapi import APIRouter, Request, Response
 from fastapi.routing import APIRoute
+from starlette.types import Receive, Scope, Send
 
 from service import problems
 from service.analysis.asking import in_turn
@@ -23,14 +24,15 @@ from tvcm_engine.schema import answers
 
 
 class _PlainRoute(APIRoute):
-    """Passes the request and its path's text straight on. Solving dependencies would add a fifth to a quick query."""
+    """Passes the request and its path's text straight on. FastAPI's dependencies would slow a quick query."""
 
-    def get_route_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
-        async def handle(request: Request) -> Response:
-            response: Response = await self.endpoint(request, **request.path_params)
-            return response
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        self.app = self._respond
 
-        return handle
+    async def _respond(self, scope: Scope, receive: Receive, send: Send) -> None:
+        response = await self.endpoint(Request(scope, receive, send), **scope["path_params"])
+        await response(scope, receive, send)
 
 
 router = APIRouter(
