@@ -96,8 +96,8 @@ def _pairs(terms: int) -> tuple[Indices, Indices]:
 
 def typical(degrees: Floats) -> Floats:
     """Average degrees of freedom along the last axis, as t's excess over the normal averages."""
-    average: Floats = 1 / np.mean(1 / degrees, axis=-1, keepdims=True)
-    return average
+    average = 1 / np.mean(1 / degrees, axis=-1, keepdims=True)
+    return np.asarray(np.minimum(average, degrees.max(axis=-1, keepdims=True)))  # which rounding could pass
 
 
 def equally_rare(ratios: Floats | float, degrees: Floats | float, wanted: Floats | float) -> Floats:
