@@ -44,8 +44,9 @@ def outlying_value(column: Column, values: Floats) -> list[Notice]:
 def repeated_times(schedule: Schedule, others: Iterable[Column]) -> list[Notice]:
     """Warn when many subjects have several rows at one time. `others` are read only then."""
     same = schedule.subject[1:] == schedule.subject[:-1]
-    if not (same & (schedule.time[1:] <= schedule.time[:-1])).any():
-        return []
+    in_order = not (same & (schedule.time[1:] < schedule.time[:-1])).any()
+    if in_order and np.count_nonzero(same & (schedule.time[1:] == schedule.time[:-1])) < _REPEATED_ROWS * schedule.rows:
+        return []  # the usual case, which needs no sorting
     _, visits = factorize(schedule.time) if schedule.time_index is None else (None, schedule.time_index)
     keys = schedule.subject * len(schedule.distinct_times) + visits
     repeats = _repeats(keys)

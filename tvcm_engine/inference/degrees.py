@@ -81,8 +81,8 @@ class Shares:
 
 def _representatives(leverages: Floats) -> Floats:
     """Return how many subjects each stands for: the heaviest for themselves, and some of the rest for their like."""
-    order, counts = np.argsort(-leverages, kind="stable"), np.zeros(len(leverages))
-    order = order[leverages[order] > _NEGLIGIBLE_LEVERAGE]
+    heavy, counts = np.flatnonzero(leverages > _NEGLIGIBLE_LEVERAGE), np.zeros(len(leverages))
+    order = heavy[np.argsort(-leverages[heavy], kind="stable")]
     stride = max(len(order) // _REPRESENTATIVES - 1, 1)
     counts[order[:_REPRESENTATIVES]], counts[order[_REPRESENTATIVES + stride // 2 :: stride]] = 1, stride
     return counts

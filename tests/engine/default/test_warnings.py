@@ -122,3 +122,12 @@ def test_intervals_widen_where_an_arm_is_unseen():
     widening = figures(fitted, times=WEEKS)[1] / figures(default_fit(BASE, covariates=["x"]), times=WEEKS)[1]
     assert widening[1, -1] > 2
     assert max(widening[0].max(), widening[1, :5].max()) < 1.3
+
+
+@pytest.mark.parametrize(("lost", "expected"), [(3, [[6, 12]]), (0, [])])
+def test_an_unseen_stretch_is_found_among_many_rows(lost, expected):
+    """Every fourth row, which is all that the first look takes in, misses most visits."""
+    data = trial(1, 2400)
+    kept = (data["x"] == 0) | (data["time"] <= WEEKS[-1 - lost])
+    fitted = default_fit({name: values[kept] for name, values in data.items()}, covariates=["x"])
+    assert fitted.summary.terms[1].unsupported == expected
