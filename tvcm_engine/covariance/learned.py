@@ -10,7 +10,8 @@ from scipy.interpolate import PchipInterpolator
 
 from tvcm_engine.covariance.covariance import Covariance, CovarianceFit, Whitened
 from tvcm_engine.covariance.learning import CENTRES, PARTS, maximise, parameters_of, parts_of
-from tvcm_engine.covariance.sampling import MOST_ROWS, blocks_in_time, learning_rows, stages
+from tvcm_engine.covariance.passes import Passes
+from tvcm_engine.covariance.sampling import Stage, learning_rows, stages
 from tvcm_engine.covariance.serial import Parts, Serial, lines
 from tvcm_engine.data.schedule import Schedule
 from tvcm_engine.data.study import Coding
@@ -27,7 +28,7 @@ _ROWS_A_NODE = 20  # which measure its standard deviation to about 15%
 _FEWEST_SUBJECTS = 3  # with rows enough for a part
 # Subjects beyond the terms. Under a link a correlation that is too high moves the mean, which then raises it further.
 _FEWEST_UNDER_LINK = 8
-_MOVED = 2.0  # χ² for each coefficient. By chance alone it is the precision that the covariance gains, mostly under 1.
+_MOVED = 1.5  # χ² for each coefficient, as if rows were independent. By chance alone it is under 1.
 _FLAT_SPREAD = 0.5  # a range of log s, under which subjects differ in nearly straight lines
 _SHOWN_TIMES = 21
 
@@ -50,6 +51,10 @@ class Learned(Covariance):
     def _parts(self) -> Parts:
         return Parts(*self.parts.tolist())
 
+    @cached_property
+    def _passes(self) -> Passes:
+        return Passes(self._parts, self._spread)
+
     @classmethod
     def starting(cls, design: Design, linear: bool) -> Self:
         """Drop the parts that too few rows inform. Under a link the family sets the spread, so s and the slope go."""
@@ -67,43 +72,34 @@ class Learned(Covariance):
 
     def learn(self, design: Design, criterion: Criterion, start: Floats | None, progress: Progress) -> CovarianceFit:
         learned, products, rounds = self, design.rounded.products, 1 + bool(criterion.penalties.terms)
-        sizes = stages(design.schedule.rows)
         for number in range(rounds):  # A λ that was chosen for independent rows is only a start.
-            before = criterion.minimise(products, start)
-            for step, most in enumerate(sizes, number * len(sizes)):
-                own = portion(progress, step / (rounds * len(sizes)), (step + 1) / (rounds * len(sizes)))
-                learned = learned._maximised(design, before, criterion, most, own)
+            before, planned = criterion.minimise(products, start), stages(design, bool(learned.log_spread.any()))
+            for step, stage in enumerate(planned, number * len(planned)):
+                own = portion(progress, step / (rounds * len(planned)), (step + 1) / (rounds * len(planned)))
+                learned = learned._maximised(design, before, criterion, stage, own)
+            # A spread that clearly changes is one of the curves' shapes, and its own error would show in them.
+            whole = stage.grown(design.schedule.rows)
+            if whole.rows > stage.rows and np.ptp(learned.log_spread) >= _FLAT_SPREAD:
+                learned = learned._maximised(design, before, criterion, stage := whole, portion(own, 1.0, 1.0))
             products = (whitened := learned.whiten(design)).products
         solution = criterion.minimise(products, start)
 
-        # Where the covariance moves the curves, as under dropout, its own error would show in them. Then use all rows.
+        # So it would where the covariance moves the curves, as under dropout.
         moved = np.append(solution.coefficients - before.coefficients, 0.0)
-        distance = moved @ products @ moved * design.schedule.rows / solution.objective
-        if sizes[-1] < min(design.schedule.rows, MOST_ROWS) and distance > _MOVED * design.size:
-            learned = learned._maximised(design, solution, criterion, MOST_ROWS, portion(progress, 1.0, 1.0))
+        distance = moved @ design.rounded.products @ moved * design.schedule.rows / solution.objective
+        if whole.rows > stage.rows and distance > _MOVED * design.size:
+            learned = learned._maximised(design, solution, criterion, whole, portion(progress, 1.0, 1.0))
             solution = criterion.minimise((whitened := learned.whiten(design)).products, start)
         return CovarianceFit(learned, solution, whitened.log_determinant)
 
     def whiten(self, design: Design) -> Whitened:
-        products, log_determinant = np.zeros((design.size + 1,) * 2), 0.0
-        for _, rows, serial, scales in self._blocks(design, np.arange(design.schedule.subjects)):
-            columns = _whitened(design, rows, serial, scales).reshape(len(products), -1)
-            products += columns @ columns.T
-            log_determinant += serial.log_determinant - 2 * float(np.log(scales[serial.present]).sum())
-        return Whitened(products, log_determinant)
+        return self._passes.whiten(design)
 
     def whitened_rows(self, design: Design, subjects: Indices) -> Iterator[tuple[Indices, Floats]]:
-        for batch, rows, serial, scales in self._blocks(design, subjects):
-            yield batch, _whitened(design, rows, serial, scales).T
+        return self._passes.whitened_rows(design, subjects)
 
     def residual_scores(self, design: Design, coefficients: Floats) -> tuple[Floats, Floats]:
-        roots, solved = np.sqrt(design.weights), np.zeros(design.schedule.rows)
-        residuals = design.response - design.predict(coefficients)
-        for _, rows, serial, scales in self._blocks(design, np.arange(design.schedule.subjects)):
-            scales = scales * roots[rows]
-            own = serial.solve(serial.whiten((residuals[rows] * scales)[None]))[0][0] * scales
-            solved[rows[serial.present]] = own[serial.present]
-        return design.subject_sums(solved), np.add.reduceat(solved * residuals, design.schedule.starts[:-1])
+        return self._passes.residual_scores(design, coefficients)
 
     def own_shapes(self, times: Floats) -> Floats:
         if (span := float(np.ptp(self.log_spread))) < _FLAT_SPREAD:
@@ -159,41 +155,16 @@ class Learned(Covariance):
         unscaled = lines(times).T @ parts.root @ parts.root.T @ lines(others) + drift
         return unscaled * self._spread(times)[:, None] * self._spread(others)
 
-    def _blocks(self, design: Design, subjects: Indices) -> Iterator[tuple[Indices, Indices, Serial, Floats]]:
-        """Yield batches of subjects with their row numbers, their V but for s, and 1 / s, which is 0 for padding."""
-        for batch, rows, times, present in blocks_in_time(design, subjects):
-            yield batch, rows, Serial(self._parts, times, present), present / self._spread(times)
-
-    def _maximised(self, design: Design, about: Solution, criterion: Criterion, most: int, progress: Progress) -> Self:
-        rows, near = (
-            learning_rows(design, about, criterion.variance, self.nodes, most),
-            most > stages(design.schedule.rows)[0],
-        )
+    def _maximised(
+        self, design: Design, about: Solution, criterion: Criterion, stage: Stage, progress: Progress
+    ) -> Self:
+        rows = learning_rows(design, about, criterion.variance, self.nodes, stage)
         parameters, active = parameters_of(self._parts)
         log_spread = self.log_spread if self.log_spread.any() else rows.log_spread
-        found = maximise(rows, np.r_[parameters, log_spread], active, near, progress)
+        found = maximise(rows, np.r_[parameters, log_spread], active, stage.gain, progress)
         learned = replace(self, parts=np.array(parts_of(found, active)), log_spread=found[PARTS:])
         size = np.add(*learned.variances(np.concatenate([one.times[one.present] for one in rows.blocks]))).mean()
         return replace(learned, log_spread=learned.log_spread - np.log(size) / 2)
-
-
-def _whitened(design: Design, rows: Indices, serial: Serial, scales: Floats) -> Floats:
-    """Return a block's whitened (p + 1, rows, subjects) columns.
-
-    A covariate that is fixed within subjects passes through the whitening, so its basis is whitened once for all.
-    """
-    scales, columns = scales * np.sqrt(design.weights[rows]), np.empty((design.size + 1, *rows.shape))
-    tables, shared = design.at_rows(rows.ravel()), {}
-    for block, basis, table, covariate in zip(design.blocks, design.bases, tables, design.covariates, strict=True):
-        values, table = covariate[rows], table.reshape(-1, *rows.shape)
-        if (values != values[0]).any():
-            columns[block] = serial.whiten(table * (values * scales))
-            continue
-        if basis not in shared:
-            shared[basis] = serial.whiten(table * scales)
-        np.multiply(shared[basis], values[0], out=columns[block])
-    columns[-1:] = serial.whiten((design.response[rows] * scales)[None])
-    return columns
 
 
 def _past_varies(schedule: Schedule, response: Floats) -> bool:

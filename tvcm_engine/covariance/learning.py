@@ -26,8 +26,6 @@ _STEP_VARIANCES = np.geomspace(1e-4, 4, 60)
 _MAX_STEPS = 60  # About eight are usual.
 # Of −2 log likelihood. So short a step, under a standard error, is taken on trust and is the last.
 _SETTLED = 0.4
-# From an estimate on an eighth of the rows, a step that gains this much for each parameter is a small one.
-_EXPECTED_GAIN = 3.0
 _TRUSTED_STEP, _LONGEST_STEP = 0.7, 1.5  # beyond which the likelihood is no longer nearly, or at all, quadratic
 
 
@@ -115,15 +113,16 @@ def _slopes(serial: Serial, shares: Floats, scaled: Floats, whitened: Floats) ->
     variance = parts.noise**2
 
     # Level and slope.
-    sums, own = by_subject(solved[:-2], serial.lines), _flat(serial.whiten(serial.lines))
+    lines = serial.lines
+    sums, own = by_subject(solved[:-2], lines), _flat(serial.whiten(lines))
     (level, both), (_, slope) = parts.root @ parts.root.T
     turned = parts.level * parts.slope * (1 - parts.correlation**2)
     changes = np.array([[2 * level, both, both, 0], [0, both, both, 2 * slope], [0, turned, turned, 0]])
     in_effects = changes @ (own @ own.T - _flat(sums) @ _flat(sums).T).ravel()
-    moved = np.einsum("cks,krs->crs", changes.reshape(3, 2, 2) @ sums[:, residual], serial.lines)
+    moved = np.einsum("cks,krs->crs", changes.reshape(3, 2, 2) @ sums[:, residual], lines)
 
     # Drift and noise need the middle diagonals of T⁻¹.
-    diagonal = recurrence(-(serial.below**2), (serial.present / serial.pivots)[None], backward=True)[0]
+    diagonal = serial.inverse_diagonal
     beside, rate = -serial.below * diagonal, fading * serial.gaps  # ∂φ / ∂ log memory
     shrinking = -2 * parts.drift**2 * fading * rate  # ∂Q likewise
     drift = recurrence(-fading, serial.innovations * summed)  # Ka
@@ -148,8 +147,8 @@ def _slopes(serial: Serial, shares: Floats, scaled: Floats, whitened: Floats) ->
     return np.concatenate([in_effects, serially, in_spread]), np.concatenate(products)
 
 
-def maximise(rows: Rows, parameters: Floats, active: Flags, near: bool, progress: Progress) -> Floats:
-    """Return the most probable θ. The start is `near` if it was estimated from fewer of these rows.
+def maximise(rows: Rows, parameters: Floats, active: Flags, trusted: float, progress: Progress) -> Floats:
+    """Return the most probable θ. A step that gains at most `trusted` for each parameter is the last.
 
     log s is a random walk from node to node. The size of its steps is estimated too, so that a spread which is in
     truth constant comes out nearly so.
@@ -178,15 +177,18 @@ def maximise(rows: Rows, parameters: Floats, active: Flags, near: bool, progress
         gradient = gradient + 2 * precision @ (here - centres) * free
         moving = free & (np.abs(bounded(here - 1e-6 * np.sign(gradient)) - here) > 1e-7)
         step = np.zeros(count)
-        step[moving] = descent_step((information + 2 * precision)[moving][:, moving], gradient[moving])
-        gain = -gradient @ step / 2
+        curvature = (information + 2 * precision)[moving][:, moving]
+        step[moving] = descent_step(curvature, gradient[moving])
+        if (gain := -gradient @ step / 2) <= max(trusted * free.sum(), _SETTLED):
+            if np.abs(step).max() > _TRUSTED_STEP:  # This much damping bounds the step, and spares what is well known.
+                damping = gain / (2 * _TRUSTED_STEP**2) * np.eye(len(curvature))
+                step[moving] = descent_step(curvature + damping, gradient[moving])
+            return bounded(here + step)
         step *= _LONGEST_STEP / max(np.abs(step).max(), _LONGEST_STEP)
 
         def score(one: _Likelihood, precision: Floats = precision) -> float:
             return float(one.deviance + (one.parameters - centres) @ precision @ (one.parameters - centres))
 
-        if gain <= (_EXPECTED_GAIN * free.sum() if near else _SETTLED):
-            return bounded(here + step * min(1.0, _TRUSTED_STEP / max(np.abs(step).max(), 1e-9)))
         while score(trial := _Likelihood(rows, bounded(here + step), active)) > score(current):
             step, gain = step / 2, gain / 2
             if gain <= _SETTLED / 10:

@@ -3,39 +3,61 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from tvcm_engine.covariance.learning import Block, Rows
-from tvcm_engine.numerics.arrays import BATCH_VALUES, Flags, Floats, Indices, node_shares
+from tvcm_engine.covariance.runs import run_length
+from tvcm_engine.numerics.arrays import Flags, Floats, Indices, ascending, node_shares
 from tvcm_engine.numerics.linalg import SMALLEST_RESIDUAL, block_diagonal, cholesky, eigen, invert_lower
 from tvcm_engine.regression.design import Design
 from tvcm_engine.regression.solution import Solution
 
-# A large study is learned in stages, each on eight times the rows of the one before. Beyond the last, the curves gain
-# no precision that could be seen.
-_ONE_STAGE, _FIRST_STAGE, _GROWTH, _LAST_SHARE = 4000, 2500, 8, 1 / 6
-MOST_ROWS = 500_000  # which take about 300 MB
+# Beyond the second stage's rows, the curves gain no precision that could be seen.
+_FIRST_ROWS, _FEW_ROWS, _SECOND_ROWS, _LEAST_SHARE = 1500, 4000, 12_000, 1 / 25
+_MOST_ROWS = 500_000  # which take about 300 MB
+_QUICK_VALUES = 40_000  # rows × columns, below which a first stage would save nothing
 _FEWEST_SUBJECTS, _RUN = 50, 4  # Long subjects are thinned to runs of neighbours, so that short gaps are still seen.
 # The functions that are fitted again at each step. With many rows only the smoothest need be, as dropout bends a curve.
-_FIRST_COLUMNS, _LATER_COLUMNS = 96, 12
+_ALL_COLUMNS, _SMOOTH_COLUMNS = 96, 12
 _DECIDED = 0.1  # a share of the information on a direction
 _BLOCK_ROWS = 4096
 
 
-def stages(rows: int) -> list[int]:
-    """Return about how many rows each stage learns from."""
-    if rows <= _ONE_STAGE:
-        return [rows]
-    sizes = [_FIRST_STAGE, _FIRST_STAGE * _GROWTH]
-    return [*sizes, sizes[-1] * _GROWTH] if sizes[-1] * _GROWTH < rows * _LAST_SHARE else sizes
+class Stage(NamedTuple):
+    """About how many rows and columns are learned from."""
+
+    rows: int
+    columns: int
+    gain: float  # of −2 log likelihood for each parameter, up to which a step is taken on trust and is the last
+
+    def grown(self, rows: int) -> "Stage":
+        """Return a stage on more rows. Its step gains about their ratio less 1 by chance, if this one has settled."""
+        rows = min(rows, _MOST_ROWS)
+        return Stage(rows, _SMOOTH_COLUMNS, (rows / self.rows - 1) / 2)
 
 
-def blocks_in_time(design: Design, subjects: Indices) -> Iterator[tuple[Indices, Indices, Floats, Flags]]:
-    """Yield batches of subjects with the (rows, subjects) numbers and times of their rows, and which are present."""
-    for batch, rows, present in design.padded_rows(subjects, min(_BLOCK_ROWS, 8 * BATCH_VALUES // design.size)):
-        rows = np.ascontiguousarray(rows.T)
-        times, present = design.schedule.elapsed.unit_times(rows), present.T & (design.weights[rows] > 0)
+def stages(design: Design, started: bool) -> list[Stage]:
+    """Return the stages of learning. Unless it has `started` already, a rough and quick one comes first."""
+    rows = design.schedule.rows
+    first = Stage(min(rows, _FIRST_ROWS), _SMOOTH_COLUMNS, 0.25)
+    last = Stage(rows, _ALL_COLUMNS, 0.0)
+    if rows > _FEW_ROWS:
+        last = first.grown(min(max(_SECOND_ROWS, int(rows * _LEAST_SHARE)), rows))
+    return [last] if started or (rows <= _FEW_ROWS and rows * design.size < _QUICK_VALUES) else [first, last]
+
+
+def blocks_in_time(design: Design, subjects: Indices, most: int) -> Iterator[tuple[Indices, Indices, Floats, Flags]]:
+    """Yield batches of subjects with the (rows, subjects) numbers and times of their rows, and which are present.
+
+    A batch has about `most` rows, padded to whole runs.
+    """
+    for batch, rows, present in design.schedule.padded_rows(subjects, most):
+        rows, present = np.ascontiguousarray(rows.T), present.T
+        if lacking := -len(rows) % run_length(len(rows)):
+            rows, present = np.vstack([rows, rows[:lacking]]), np.vstack([present, present[:lacking] & False])
+        times, present = design.schedule.elapsed.unit_times(rows), (design.weights[rows] > 0) & present
         keys = np.where(present, times, 2.0)
         if (keys[1:] < keys[:-1]).any():
             order = np.argsort(keys, axis=0) * len(batch) + np.arange(len(batch))
@@ -43,16 +65,18 @@ def blocks_in_time(design: Design, subjects: Indices) -> Iterator[tuple[Indices,
         yield batch, rows, times, present
 
 
-def learning_rows(design: Design, solution: Solution, known: float | None, nodes: Floats, most: int) -> Rows:
-    """Gather about `most` rows, about a solution and on the scale of its residuals. σ² may be `known`."""
+def learning_rows(design: Design, solution: Solution, known: float | None, nodes: Floats, stage: Stage) -> Rows:
+    """Gather a stage's rows, about a solution and on the scale of its residuals. σ² may be `known`."""
     count, coefficients = design.schedule.rows, solution.coefficients
-    each = max((_FIRST_COLUMNS if most <= _ONE_STAGE else _LATER_COLUMNS) // len(design.blocks), 2)
-    sizes = [max(each, (_FIRST_COLUMNS if most <= _ONE_STAGE else _LATER_COLUMNS) // 2), *[each] * len(design.blocks)]
+    most, wanted, _ = stage
+    sizes = [max(wanted // 2, each := max(wanted // len(design.blocks), 2)), *[each] * len(design.blocks)]
     chosen = np.concatenate(
         [np.arange(one.start, one.stop)[:size] for one, size in zip(design.blocks, sizes, strict=False)]
     )
     sample, blocks = design if most >= count else design.take(_sample(design, most)), []
-    for _, rows, times, present in blocks_in_time(sample, np.arange(sample.schedule.subjects)):
+    subjects = sample.schedule.subjects
+    longest = max(_BLOCK_ROWS, _FEWEST_SUBJECTS * min(2 * sample.schedule.rows // subjects, _BLOCK_ROWS // 10))
+    for _, rows, times, present in blocks_in_time(sample, np.arange(subjects), longest):
         columns = sample.weighted_rows(rows.ravel(), present.ravel()).T
         columns[-1] -= coefficients @ columns[:-1]
         blocks.append(Block(columns[np.append(chosen, -1)], times, present, node_shares(times, nodes) * present))
@@ -80,7 +104,7 @@ def _sample(design: Design, most: int) -> Indices:
     schedule = design.schedule.elapsed
     counts = np.diff(schedule.starts)
     strides = -(-counts // max(most // min(len(counts), _FEWEST_SUBJECTS), _RUN))
-    order = np.argsort(np.add.reduceat(design.response**2, schedule.starts[:-1]), kind="stable")
+    order = ascending(np.add.reduceat(design.response**2, schedule.starts[:-1]))
     wanted = min(math.ceil(len(counts) * most / (counts / strides).sum()), len(counts))
     chosen = np.zeros(len(counts), dtype=bool)
     chosen[order[((np.arange(wanted) + 0.5) * len(counts) / wanted).astype(np.intp)]] = True
@@ -90,4 +114,5 @@ def _sample(design: Design, most: int) -> Indices:
     subject, time = schedule.subject[rows], schedule.time[rows]
     if ((time[1:] <= time[:-1]) & (subject[1:] == subject[:-1])).any():
         rows = rows[np.lexsort((design.response[rows], time, subject))]
-    return np.asarray(rows[(np.arange(len(rows)) - np.searchsorted(subject, subject)) // _RUN % strides[subject] == 0])
+    places = np.arange(len(rows)) - (np.cumsum(counts[chosen]) - counts[chosen]).repeat(counts[chosen])
+    return np.asarray(rows[places.astype(np.int32) % (_RUN * strides).astype(np.int32)[subject] < _RUN])

@@ -6,6 +6,7 @@ Subjects of like size come as one block, in arrays of (…, rows, subjects), so 
 """
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -72,28 +73,58 @@ class Serial:
     """V for a block of subjects, each in order of time. Rows that are not `present` must hold zeros, and come last."""
 
     def __init__(self, parts: Parts, times: Floats, present: Flags) -> None:
-        self.parts, self.present, self.lines = parts, present, lines(times) * present
-        self.gaps = np.abs(times - shifted(times)) * (1 / parts.memory)
-        self.fading = np.exp(-self.gaps) * present  # φ
+        self.parts, self.present, self._times = parts, present.astype(np.float64), times
+        self.gaps = np.zeros(times.shape)
+        np.abs(times[1:] - times[:-1], out=self.gaps[1:])
+        self.gaps *= 1 / parts.memory
+        self.fading = np.exp(-self.gaps) * self.present  # φ
         self.fading[0] = 0.0
-        squares, noise = self.fading**2, parts.noise**2
-        self.innovations = parts.drift**2 * (1 - squares)  # Q
-        diagonal = np.append(1.0, (self.innovations + noise * (1 + squares)).T)
-        pivots, below, failed = lapack.dpttrf(diagonal, -noise * self.fading.T.ravel())
+        noise, fading = parts.noise**2, self.fading.T.ravel()
+        diagonal = fading**2 * (noise - parts.drift**2) + (noise + parts.drift**2)
+        pivots, below, failed = lapack.dpttrf(diagonal, -noise * fading[min(len(fading) - 1, 1) :], 1, 1)
         if failed:
             raise np.linalg.LinAlgError("The covariance is not positive definite.")
-        self.pivots, self.below = (one.reshape(times.shape[::-1]).T.copy() for one in (pivots[1:], below))  # T = LPLᵀ
-        self._scales = 1 / np.sqrt(self.pivots)
+        self.pivots, self.below = (  # T = LPLᵀ
+            one.reshape(times.shape[::-1]).T.copy() for one in (pivots, np.append(0.0, below)[: len(pivots)])
+        )
+        self.scales = 1 / np.sqrt(self.pivots)
 
-        self._shapes = (parts.root.T @ self.lines.reshape(2, -1)).reshape(self.lines.shape)
+        along, across = math.sqrt(12) * parts.root[1]
+        self._shapes = np.empty((2, *times.shape))  # UL
+        np.multiply(times - 0.5, self.present, out=self._shapes[1])
+        np.add(along * self._shapes[1], parts.level * self.present, out=self._shapes[0])
+        self._shapes[1] *= across
         self.effects = self._whiten_series(self._shapes)
         self._inner = by_subject(self.effects, self.effects) + _IDENTITY  # M = I + LᵀUᵀ(K + wI)⁻¹UL
         (a, b), (_, c) = self._inner
-        determinants = np.maximum(a * c - b * b, 1.0)
-        self.log_determinant = float(np.vdot(np.log(self.pivots), present) + np.log(determinants).sum())
-        size = np.sqrt(determinants)
-        self._inner_root = (self._inner + _IDENTITY * size) / np.sqrt(a + c + 2 * size)
-        self._gains = self._mixed(self._inner + self._inner_root)
+        self._determinants = np.maximum(a * c - b * b, 1.0)
+
+    @property
+    def lines(self) -> Floats:
+        """Uᵀ."""
+        return lines(self._times) * self.present
+
+    @cached_property
+    def innovations(self) -> Floats:
+        """Q."""
+        return self.parts.drift**2 * (1 - self.fading**2)
+
+    @property
+    def log_determinant(self) -> float:
+        return float(np.vdot(np.log(self.pivots), self.present) + np.log(self._determinants).sum())
+
+    @property
+    def inverse_diagonal(self) -> Floats:
+        """The diagonal of T⁻¹."""
+        return np.asarray(recurrence(-(self.below**2), (self.present / self.pivots)[None], backward=True)[0])
+
+    @property
+    def orthogonal_effects(self) -> Floats:
+        """Two columns F with (I + EEᵀ)⁻¹ = I − FFᵀ, for the whitened effects E."""
+        (a, b), effects = self._inner[0], self.effects.copy()
+        effects[1] -= b / a * effects[0]
+        effects *= np.sqrt([1 / a, a / self._determinants])[:, None]
+        return effects
 
     def whiten(self, columns: Floats) -> Floats:
         """Return Wx, with WᵀW = V⁻¹."""
@@ -101,10 +132,19 @@ class Serial:
 
     def solve(self, whitened: Floats) -> tuple[Floats, Floats]:
         """From Wx, return a = V⁻¹x and B⁻ᵀa. Two more columns g are added, with V⁻¹ = (K + wI)⁻¹ − Σ ggᵀ."""
-        both = np.concatenate([whitened, self._mixed(self._inner_root)])
+        both = np.concatenate([whitened, self.orthogonal_effects])
         self._without_effects(both[:-2])
-        both *= self._scales
-        summed = recurrence(self.below, both, backward=True)
+        return self.series_transposed(both)
+
+    def inverse_times(self, columns: Floats) -> Floats:
+        """Return V⁻¹x."""
+        whitened, effects = self._whiten_series(columns), self.orthogonal_effects
+        whitened -= np.einsum("kcs,krs->crs", by_subject(whitened, effects), effects)
+        return self.series_transposed(whitened)[0]
+
+    def series_transposed(self, columns: Floats) -> tuple[Floats, Floats]:
+        """Apply the transpose of what whitens K + wI. Return the result a, and B⁻ᵀa."""
+        summed = recurrence(self.below, columns * self.scales, backward=True)
         solved = np.empty(summed.shape)
         np.multiply(summed[:, 1:], self.fading[1:], out=solved[:, :-1])
         solved[:, -1] = 0.0
@@ -126,7 +166,7 @@ class Serial:
         np.multiply(columns[:, :-1], self.fading[1:], out=differences[:, 1:])
         differences[:, 0] = 0.0
         whitened = recurrence(self.below, np.subtract(columns, differences, out=differences))
-        whitened *= self._scales
+        whitened *= self.scales
         return whitened
 
     def _without_effects(self, columns: Floats) -> Floats:
@@ -134,8 +174,10 @@ class Serial:
         columns -= np.einsum("kcs,krs->crs", by_subject(columns, self.effects), self._gains)
         return columns
 
-    def _mixed(self, matrices: Floats) -> Floats:
-        """Return the whitened effects times the inverse of each subject's (2, 2, subjects) matrix."""
-        (a, b), (_, c) = matrices
+    @cached_property
+    def _gains(self) -> Floats:
+        """E(M + M^½)⁻¹."""
+        size = np.sqrt(self._determinants)
+        (a, b), (_, c) = self._inner + (self._inner + _IDENTITY * size) / np.sqrt(self._inner.trace() + 2 * size)
         first, second = self.effects / (a * c - b * b)
         return np.array([c * first - b * second, a * second - b * first])

@@ -1,14 +1,17 @@
 """Who was measured when."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Self
+from typing import Literal, Self
 
 import numpy as np
 
-from tvcm_engine.numerics.arrays import Floats, Indices, factorize
+from tvcm_engine.numerics.arrays import Flags, Floats, Indices, checkpoint, factorize
+from tvcm_engine.numerics.bands import Band
 from tvcm_engine.schema import limits
 
+_PADDING = 400  # rows of zeros, which cost about what one more batch does
 _GRID = 4096  # steps of the time range
 
 
@@ -25,6 +28,7 @@ class Schedule:
     time_index: Indices | None  # (N,) into `distinct_times`, if they are few enough to tabulate
     cluster_starts: Indices | None = None  # (clusters + 1,): each cluster's first subject
     unwound: "Schedule | None" = None  # where these times are places within a cycle: the times as they passed
+    bands: dict[Hashable, Band] = field(default_factory=dict, init=False)  # the rows' values of the last splines used
 
     @classmethod
     def of(cls, subject: Indices, cluster_starts: Indices | None, time: Floats, first: float, duration: float) -> Self:
@@ -91,11 +95,45 @@ class Schedule:
     def unit_times(self, rows: slice | Indices = slice(None)) -> Floats:
         return (self.time[rows] - self.first_time) / self.duration
 
+    def padded_rows(self, subjects: Indices, longest: int) -> Iterator[tuple[Indices, Indices, Flags]]:
+        """Yield batches of subjects of like size, with their (subjects, rows) row numbers and which are no padding."""
+        starts = self.starts
+        counts = starts[subjects + 1] - starts[subjects]
+        by_size = np.argsort(counts, kind="stable")
+        subjects, counts = subjects[by_size], counts[by_size]
+        position = 0
+        while position < len(subjects):
+            checkpoint()
+            own = counts[position : position + longest // counts[position]]
+            if len(own) and own[0] < own[-1]:
+                padded = own * np.arange(1, len(own) + 1)
+                own = own[
+                    : np.argmin(np.append((padded <= longest) & (padded <= own.cumsum() * 1.15 + _PADDING), False))
+                ]
+            stop = position + max(len(own), 1)
+            steps = np.arange(counts[stop - 1])[:, None]
+            order: Literal["C", "F"] = "C" if stop - position > len(steps) else "F"  # NumPy's inner loops stay long.
+            present = np.less(steps, counts[position:stop], order=order)
+            rows = np.multiply(steps, present, order=order)
+            rows += starts[subjects[position:stop]]
+            yield subjects[position:stop], rows.T, present.T
+            position = stop
+
+    @property
+    def rounded_index(self) -> Indices:
+        """Each row's position among the `rounded` times."""
+        assert self.rounded.time_index is not None
+        return self.rounded.time_index
+
+    @cached_property
+    def _rows_so_far(self) -> Indices:
+        return np.bincount(self.rounded_index).cumsum()
+
     def quantiles(self, count: int) -> Floats:
         """Return up to `count` observed unit times, ends included, with equally many rows between them."""
         if self.time_index is None:
             places = np.linspace(0, len(self.distinct_times) - 1, count).astype(np.intp)
         else:
-            places = np.searchsorted(np.cumsum(np.bincount(self.time_index)), np.linspace(1, self.rows, count))
+            places = np.searchsorted(self._rows_so_far, np.linspace(1, self.rows, count))
         times: Floats = np.unique(self.distinct_times[places])
         return times

@@ -67,12 +67,9 @@ class Model:
         """Return the model whose first curve is the one at these of its covariates, and not at zero."""
         if not anchor.any():
             return self
-        covariates = [values - at if at else values for values, at in zip(self.design.covariates, anchor, strict=True)]
         first = np.eye(len(anchor))[0]
         moved = [replace(one, direction=one.direction + first * (anchor @ one.direction)) for one in self.unsupported]
-        return replace(
-            self, design=replace(self.design, covariates=covariates), unsupported=moved, anchor=self.anchor + anchor
-        )
+        return replace(self, design=self.design.shifted(anchor), unsupported=moved, anchor=self.anchor + anchor)
 
 
 @dataclass(frozen=True)

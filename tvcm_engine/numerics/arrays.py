@@ -18,6 +18,10 @@ Progress = Callable[[float], None]
 BATCH_VALUES = 2**17
 _WATCHER: ContextVar[Callable[[], None]] = ContextVar("watcher", default=lambda: None)
 
+# glibc hands memory back to the system, and faults it in again, around every array that is larger than the largest it
+# has yet seen freed. That took a sixth of a small fit's time. This array is never touched, and so costs nothing.
+np.empty(16 * BATCH_VALUES)
+
 
 def portion(progress: Progress, start: float, stop: float) -> Progress:
     """Report a step's own 0 to 1 as `start` to `stop` of the whole."""
@@ -56,6 +60,15 @@ def node_shares(times: Floats, nodes: Floats) -> Floats:
     """Return each node's (nodes, …) share in a function that is straight between the nodes."""
     places = np.interp(times, nodes, np.arange(len(nodes)))
     return np.asarray(np.maximum(1 - np.abs(np.subtract.outer(np.arange(len(nodes)), places)), 0.0))
+
+
+def ascending(sizes: Floats) -> Indices:
+    """Return the order of numbers from zero up, with those that agree to about ten digits left as they come.
+
+    Each carries its position in its last bits, since sorting values is many times faster than a stable `argsort`.
+    """
+    positions = 2 ** len(sizes).bit_length() - 1
+    return np.asarray(np.sort(sizes.astype(np.float64).view(np.int64) & ~positions | np.arange(len(sizes))) & positions)
 
 
 def factorize(values: NDArray[Any]) -> tuple[NDArray[Any], Indices]:

@@ -1,29 +1,21 @@
 """The design matrix Z, which is never formed: its products are accumulated from tables or in chunks."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Protocol
+from operator import methodcaller
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from tvcm_engine.data.schedule import Schedule
 from tvcm_engine.data.study import Study
-from tvcm_engine.numerics.arrays import BATCH_VALUES, Flags, Floats, Indices, batches, checkpoint, slices
+from tvcm_engine.numerics.arrays import BATCH_VALUES, Flags, Floats, Indices, batches, slices
 from tvcm_engine.numerics.linalg import covariance_root, row_products
+from tvcm_engine.regression.narrow import Banded
+from tvcm_engine.terms.basis import Functions
 
-_PADDING = 400  # rows of zeros, which cost about what one more batch does
+_FEW_TIMES = 48  # Up to here a column for each time is no dearer than splines.
 _KEPT_SUMS = 2**22  # values, or 32 MiB
-
-
-class Functions(Protocol):
-    """Functions of time on [0, 1]."""
-
-    @property
-    def size(self) -> int: ...
-
-    def values(self, times: Floats) -> Floats: ...
 
 
 def blocks_of(bases: Sequence[Functions]) -> list[slice]:
@@ -42,9 +34,10 @@ class Design:
     weights: Floats
     offset: Floats | None = None  # added to Zα under a link
     detail: Floats | None = None  # (…, N): what else the family knows of each row
-    # Neither cache is an argument, so that `replace` starts both afresh.
+    # No cache is an argument, so that `replace` starts them afresh.
     _tables: dict[Functions, Floats] = field(default_factory=dict, init=False, repr=False)
     _sums: dict[tuple[int, int], Floats] = field(default_factory=dict, init=False, repr=False)
+    subject_products: dict[Hashable, dict[int, Floats]] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def of(cls, study: Study) -> "Design":
@@ -52,9 +45,21 @@ class Design:
         return cls(study.phases, [], list(study.covariates), study.response, study.weights, study.offset, study.detail)
 
     def with_bases(self, bases: Sequence[Functions]) -> "Design":
-        changed = replace(self, bases=bases)
-        changed._sums.update(self._sums)
-        return changed
+        return self._sharing(replace(self, bases=bases), "_sums", "subject_products")
+
+    def _sharing(self, other: "Design", *caches: str) -> "Design":
+        vars(other).update({name: vars(self)[name] for name in caches})
+        return other
+
+    def shifted(self, origins: Floats) -> "Design":
+        """Return the regression on covariates less these origins. The first covariate is 1, and its origin 0."""
+        covariates = [values - at if at else values for values, at in zip(self.covariates, origins, strict=True)]
+        shifted, sums, at = replace(self, covariates=covariates), self._sums, np.append(origins, 0.0)
+        for (first, second), own in sums.items():
+            shifted._sums[first, second] = (
+                own - at[first] * sums[second, 0] - at[second] * (sums[first, 0] - at[first] * sums[0, 0])
+            )
+        return self._sharing(shifted, "subject_products")
 
     def take(self, rows: Indices) -> "Design":
         """Return the regression on some rows, with no offset."""
@@ -66,7 +71,8 @@ class Design:
     @cached_property
     def rounded(self) -> "Design":
         """The regression on tabulated times, whose sums are cheap. It is for starting values and for screening."""
-        return self if self.schedule.rounded is self.schedule else replace(self, schedule=self.schedule.rounded)
+        schedule = self.schedule.rounded
+        return self if schedule is self.schedule else self._sharing(replace(self, schedule=schedule), "_sums")
 
     @cached_property
     def blocks(self) -> list[slice]:
@@ -81,6 +87,8 @@ class Design:
         """[Z y]ᵀ W [Z y], of shape (p + 1, p + 1)."""
         index, size = self.schedule.time_index, self.size
         products = np.zeros((size + 1, size + 1))
+        if index is None and self.narrow:
+            return self.narrow.products(self.covariates, self.response, self.weights)
         if index is None:
             for rows in batches(self.schedule.rows, max(BATCH_VALUES // size, 1024)):
                 chunk = self.weighted_rows(rows)
@@ -88,22 +96,23 @@ class Design:
             return products
 
         # Rows at one time share their basis values, so block (r, s) is Σₜ (Σ w xᵣ xₛ) Bᵣ(t) Bₛ(t)ᵀ.
-        tables = [*map(self._table, self.bases), np.ones((len(self.schedule.distinct_times), 1))]
+        tables = [*map(self.table, self.bases), np.ones((len(self.schedule.distinct_times), 1))]
         blocks = [*self.blocks, slice(size, size + 1)]
-        for (first, second), sums in self._sums_by_time(index):
+        for (first, second), sums in self.sums_by_time():
             part = (tables[first].T * sums) @ tables[second]
             products[blocks[first], blocks[second]], products[blocks[second], blocks[first]] = part, part.T
         return products
 
-    def _sums_by_time(self, index: Indices) -> Iterator[tuple[tuple[int, int], Floats]]:
-        """Yield Σ w xᵣ xₛ at each distinct time, for s ≤ r and with y as the last x.
+    def sums_by_time(self) -> Iterator[tuple[tuple[int, int], Floats]]:
+        """Yield Σ w xᵣ xₛ at each of the `rounded` times, for s ≤ r and with y as the last x.
 
         They serve every basis, so they are kept, unless many terms at many times would make them large.
         """
         if self._sums:
             yield from self._sums.items()
             return
-        columns, times = [*self.covariates, self.response], len(self.schedule.distinct_times)
+        columns, index = [*self.covariates, self.response], self.schedule.rounded_index
+        times = len(self.schedule.rounded.distinct_times)
         kept: dict[tuple[int, int], Floats] = {}
         for first, column in enumerate(columns):
             sums = np.zeros((first + 1, times))
@@ -120,8 +129,8 @@ class Design:
     def predict(self, coefficients: Floats) -> Floats:
         """Return Zα."""
         fitted = np.zeros(self.schedule.rows)
-        for rows, tables, index in self._chunks():
-            fitted[rows] = self._predict_chunk(coefficients, rows, tables, index)
+        for rows, banded in self._chunks():
+            fitted[rows] = self._predict_chunk(coefficients, rows, banded)
         return fitted
 
     def linear_predictor(self, coefficients: Floats) -> Floats:
@@ -131,35 +140,43 @@ class Design:
     def residual_scores(self, coefficients: Floats) -> tuple[Floats, Floats]:
         """Return each subject's ZᵢᵀWᵢeᵢ (n, p) and eᵢᵀWᵢeᵢ (n,)."""
         scores, squares = np.zeros((self.schedule.subjects, self.size)), np.empty(self.schedule.rows)
-        for rows, tables, index in self._chunks():
-            residuals = self.response[rows] - self._predict_chunk(coefficients, rows, tables, index)
+        for rows, banded in self._chunks():
+            residuals = self.response[rows] - self._predict_chunk(coefficients, rows, banded)
             squares[rows] = (weighted := self.weights[rows] * residuals) * residuals
-            self._add_subject_sums(scores, weighted, rows, tables, index)
+            self._add_subject_sums(scores, weighted, rows, banded)
         return scores, np.add.reduceat(squares, self.schedule.starts[:-1])
 
     def subject_sums(self, values: Floats) -> Floats:
         """Return each subject's Zᵢᵀvᵢ."""
         sums = np.zeros((self.schedule.subjects, self.size))
-        for rows, tables, index in self._chunks():
-            self._add_subject_sums(sums, values[rows], rows, tables, index)
+        for rows, banded in self._chunks():
+            self._add_subject_sums(sums, values[rows], rows, banded)
         return sums
 
-    def _add_subject_sums(
-        self, sums: Floats, values: Floats, rows: slice, tables: list[Floats], index: Indices
-    ) -> None:
-        schedule = self.schedule
+    def _add_subject_sums(self, sums: Floats, values: Floats, rows: slice, banded: Banded) -> None:
+        schedule, (band, tables, _) = self.schedule, banded
         subjects = slice(schedule.subject[rows.start], schedule.subject[rows.stop - 1] + 1)
-        starts = np.clip(schedule.starts[subjects.start : subjects.stop + 1] - rows.start, 0, len(index))
-        summing = csr_array((values, index, starts), shape=(len(starts) - 1, len(tables[0])))
-        for block, table, covariate in zip(self.blocks, tables, self.covariates, strict=True):
-            summing.data = values * covariate[rows]
-            sums[subjects, block] += summing @ table
+        starts = np.clip(schedule.starts[subjects.start : subjects.stop + 1] - rows.start, 0, len(values))
+        if (fixed := self.subject_covariates) is None:
+            for block, table, covariate in zip(self.blocks, tables, self.covariates, strict=True):
+                sums[subjects, block] += band.sums(values * covariate[rows], starts, len(table)) @ table
+            return
+        own = band.sums(values, starts, len(tables[0])) @ np.hstack(tables)
+        own *= fixed[:, subjects].T.repeat([basis.size for basis in self.bases], axis=1)
+        sums[subjects] += own
+
+    @cached_property
+    def subject_covariates(self) -> Floats | None:
+        """The (terms, subjects) covariates, if none changes within a subject."""
+        same = self.schedule.subject[1:] == self.schedule.subject[:-1]
+        if any(((one[1:] != one[:-1]) & same).any() for one in self.covariates):
+            return None
+        return np.array([one[self.schedule.starts[:-1]] for one in self.covariates])
 
     def leverages(self, inverse: Floats) -> Floats:
         """Return each subject's Σ w zᵀA⁻¹z. Times that are not tabulated are rounded: this only screens subjects."""
-        schedule, tables = self.schedule, [self.rounded._table(basis) for basis in self.bases]
-        index = schedule.rounded.time_index
-        assert index is not None
+        schedule, tables = self.schedule, [self.rounded.table(basis) for basis in self.bases]
+        index = schedule.rounded_index
         total = np.zeros(schedule.rows)
         for first, block in enumerate(self.blocks):
             forms = [
@@ -178,29 +195,11 @@ class Design:
 
         A very long subject comes as p + 1 rows that have the same cross-products.
         """
-        for batch, rows, present in self.padded_rows(subjects, self._batch_rows):
+        for batch, rows, present in self.schedule.padded_rows(subjects, self._batch_rows):
             if rows.shape[1] > self._batch_rows:
                 yield batch, self._compressed(int(batch[0]), self._batch_rows)[None]
             else:
                 yield batch, self.weighted_rows(rows.ravel(), present.ravel()).reshape(*rows.shape, -1)
-
-    def padded_rows(self, subjects: Indices, longest: int) -> Iterator[tuple[Indices, Indices, Flags]]:
-        """Yield batches of subjects of like size, with their (subjects, rows) row numbers and which are no padding."""
-        starts = self.schedule.starts
-        counts = starts[subjects + 1] - starts[subjects]
-        order = np.argsort(counts, kind="stable")
-        subjects, counts = subjects[order], counts[order]
-        position = 0
-        while position < len(subjects):
-            checkpoint()
-            own = counts[position : position + longest // counts[position]]
-            padded, filled = own * np.arange(1, len(own) + 1), np.cumsum(own)
-            fits = (padded <= longest) & (padded <= filled * 1.15 + _PADDING)
-            stop = position + max(int(np.argmin(np.append(fits, False))), 1)
-            steps = np.arange(counts[stop - 1])
-            present = steps < counts[position:stop, None]
-            yield subjects[position:stop], starts[subjects[position:stop], None] + steps * present, present
-            position = stop
 
     @property
     def _batch_rows(self) -> int:
@@ -223,7 +222,7 @@ class Design:
         np.multiply(self.response[rows], root, out=result[-1])
         return result.T
 
-    def _table(self, basis: Functions) -> Floats:
+    def table(self, basis: Functions) -> Floats:
         """Return the (distinct times, size) values, laid out by column."""
         if basis not in self._tables:
             self._tables[basis] = np.asfortranarray(basis.values(self.schedule.distinct_times))
@@ -236,24 +235,28 @@ class Design:
             times = schedule.unit_times(rows)
             values = {basis: basis.values(times).T for basis in set(self.bases)}
         else:
-            values = {basis: self._table(basis).T.take(schedule.time_index[rows], axis=1) for basis in set(self.bases)}
+            values = {basis: self.table(basis).T.take(schedule.time_index[rows], axis=1) for basis in set(self.bases)}
         return [values[basis] for basis in self.bases]
 
-    def _chunks(self) -> Iterator[tuple[slice, list[Floats], Indices]]:
-        """Yield runs of rows, with each term's table of basis values and the rows' positions in it."""
+    @cached_property
+    def narrow(self) -> Banded | None:
+        """The bases on a band of few columns, if there is one."""
+        if (index := self.schedule.time_index) is not None and len(self.schedule.distinct_times) <= _FEW_TIMES:
+            return Banded.by_time(index, self.bases, self.table)
+        return Banded.by_spline(self.schedule, self.bases)
+
+    def _chunks(self) -> Iterator[tuple[slice, Banded]]:
+        """Yield runs of rows with their bases."""
         index = self.schedule.time_index
-        if index is not None:
-            tables = {basis: np.ascontiguousarray(self._table(basis)) for basis in set(self.bases)}
-            for rows in batches(len(index), BATCH_VALUES // 4):
-                yield rows, [tables[basis] for basis in self.bases], index[rows]
+        if whole := self.narrow if index is None else Banded.by_time(index, self.bases, self.table):
+            yield from ((rows, whole.take(rows)) for rows in batches(self.schedule.rows, BATCH_VALUES // 4))
             return
         for rows in batches(self.schedule.rows, max(BATCH_VALUES // sum(one.size for one in set(self.bases)), 1024)):
             times = self.schedule.unit_times(rows)
-            tables = {basis: np.ascontiguousarray(basis.values(times)) for basis in set(self.bases)}
-            yield rows, [tables[basis] for basis in self.bases], np.arange(len(times))
+            yield rows, Banded.by_time(np.arange(len(times)), self.bases, methodcaller("values", times))
 
-    def _predict_chunk(self, coefficients: Floats, rows: slice, tables: list[Floats], index: Indices) -> Floats:
-        fitted = np.zeros(len(index))
-        for block, table, covariate in zip(self.blocks, tables, self.covariates, strict=True):
-            fitted += (table @ coefficients[block])[index] * covariate[rows]
+    def _predict_chunk(self, coefficients: Floats, rows: slice, banded: Banded) -> Floats:
+        fitted = np.zeros(rows.stop - rows.start)
+        for block, table, covariate in zip(self.blocks, banded.tables, self.covariates, strict=True):
+            fitted += banded.band.times(table @ coefficients[block]) * covariate[rows]
         return fitted

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from typing import NamedTuple, Self
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 from scipy.linalg import null_space
@@ -19,6 +19,15 @@ _RULES = {count: np.polynomial.legendre.leggauss(count) for count in (4, 8)}  # 
 # A curve that starts no further than this before the first time is straight until then. From further back, a straight
 # start would bend the curve where there are data, and the start constrains nothing.
 _NEAR_START = 0.02
+
+
+class Functions(Protocol):
+    """Functions of time on [0, 1]."""
+
+    @property
+    def size(self) -> int: ...
+
+    def values(self, times: Floats) -> Floats: ...
 
 
 class Constraint(NamedTuple):
@@ -121,6 +130,11 @@ class Basis(ABC):
     def is_cubic(self) -> bool:
         """Whether the functions are cubics, or simpler, between many breaks."""
         return False
+
+    def on_splines(self, splines: "Basis") -> Floats | None:
+        """Return the functions as combinations of a basis's raw B-splines, if they are known to be such."""
+        constant = not self.degree and not len(self.knots) and not self.constraint.pinned
+        return np.tile(self.values(np.zeros(1)), (len(splines.transform), 1)) if constant else None
 
     @property
     def joins(self) -> int:

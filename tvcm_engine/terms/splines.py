@@ -5,7 +5,8 @@ from functools import cached_property
 import numpy as np
 from scipy.interpolate import BSpline
 
-from tvcm_engine.numerics.arrays import Floats
+from tvcm_engine.numerics.arrays import BATCH_VALUES, Floats, batches
+from tvcm_engine.numerics.bands import Band
 from tvcm_engine.terms.basis import Basis
 
 
@@ -25,6 +26,26 @@ class BSplines(Basis):
             return np.zeros((len(times), self.size))
         values: Floats = self._spline(times, nu=derivative)
         return values
+
+    def band(self, times: Floats) -> Band:
+        """Return the raw functions at times within [0, 1], by de Boor's recursion. SciPy's takes twice as long."""
+        first, values = np.searchsorted(self.knots, times, side="right"), np.zeros((self.degree + 1, len(times)))
+        values[0] = 1.0
+        for part in batches(len(times), BATCH_VALUES // 16):
+            own, steps = values[:, part], range(self.degree)
+            before = [times[part] - self._spline.t[self.degree - step :][first[part]] for step in steps]
+            after = [self._spline.t[self.degree + 1 + step :][first[part]] - times[part] for step in steps]
+            for order in steps:
+                for place in range(order, -1, -1):
+                    share = own[place] / (after[place] + before[order - place])
+                    own[place + 1] += share * before[order - place]
+                    np.multiply(share, after[place], out=own[place])
+        return Band(first, values)
+
+    def on_splines(self, splines: Basis) -> Floats | None:
+        if self.degree != splines.degree or not np.array_equal(self.knots, splines.knots) or self.constraint.start:
+            return super().on_splines(splines)
+        return self.transform - self._at_start if self.constraint.pinned else self.transform  # They sum to 1.
 
     def straight_lines(self) -> Floats:
         if not self.degree:

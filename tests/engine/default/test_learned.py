@@ -9,6 +9,8 @@ from scipy.special import expit
 
 from tests.engine.default.studies import figures, trial, visits
 from tests.engine.dense import Model, default_fit, jackknife_covariance, rows_of
+from tvcm_engine.covariance import learned
+from tvcm_engine.covariance.sampling import Stage
 
 BASIS = {"kind": "bspline", "degree": 3}
 UNPENALISED = {"covariates": ["x"], "covariance": "learned", "smoothing": "none", "basis": {**BASIS, "knots": 1}}
@@ -147,3 +149,19 @@ def test_a_large_study_recovers_a_known_covariance():
 )
 def test_few_visits_drop_parts(count, parts):
     assert default_fit(trial(1, times=np.arange(count))).summary.learned_covariance.parts == parts
+
+
+@pytest.mark.parametrize(
+    ("growth", "leaving"), [(0.0, 0.0), (1.2, 0.0), (0.0, 0.1)], ids=["plain", "growth", "dropout"]
+)
+def test_learning_from_some_rows_gives_the_curves_of_learning_from_all(monkeypatch, growth, leaving):
+    """A tenth of a standard error would add 1% to the squared error."""
+    random, data = np.random.default_rng(1), visits(6000, np.arange(10.0))
+    time, errors = data["time"], random.normal(size=(6000, 1)) + 0.5 * random.normal(size=(6000, 10))
+    data["y"] = np.sin(time / 2) + data["x"] * np.sqrt(time) / 3 + errors.ravel() * np.exp(growth * time / 9)
+    leaves = (data["y"].reshape(-1, 10) > 1) & (random.random((6000, 10)) < leaving)
+    data = {name: values[(leaves.cumsum(axis=1) == leaves).ravel()] for name, values in data.items()}
+    staged = figures(default_fit(data, covariates=["x"]))
+    monkeypatch.setattr(learned, "stages", lambda design, _: [Stage(design.schedule.rows, 12, 0.0)])
+    whole = figures(default_fit(data, covariates=["x"]))
+    assert np.sqrt(np.mean(((staged[0] - whole[0]) / whole[1]) ** 2)) < 0.1
