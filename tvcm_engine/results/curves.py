@@ -12,7 +12,7 @@ from tvcm_engine.results.linear import Linear, t_quantile
 from tvcm_engine.results.new_rows import profile_difference
 from tvcm_engine.results.significance import Tester, band_multipliers
 from tvcm_engine.results.state import State
-from tvcm_engine.results.times import Times, listed
+from tvcm_engine.results.times import Times, blanked, listed
 from tvcm_engine.schema import limits
 from tvcm_engine.schema.answers import Average, Contrast, CurveDraws, Curves, Draws
 from tvcm_engine.schema.errors import Notice, refusal
@@ -27,7 +27,7 @@ def coefficient_curves(state: State, query: CurveQuery) -> Curves:
 
 def coefficient_arrays(state: State, query: CurveQuery) -> dict[str, Any]:
     """Return the fields of `Curves`, with arrays for the figures. Where those are None, these are not finite."""
-    curves, shared = _evaluate(state, query, None, lambda values, answered: np.where(answered, values, np.nan))
+    curves, shared = _evaluate(state, query, None, blanked)
     return shared | {"coefficients": curves}
 
 
@@ -135,7 +135,9 @@ def _evaluate(
 
 def _flat_derivatives(state: State, derivative: int) -> list[Notice]:
     """Say so where a derivative of 0 ± 0 comes from the basis, and not from the data."""
-    pairs = zip(state.summary.terms, state.tables(state.fine_grid, derivative), strict=True) if derivative else ()
+    if not derivative:
+        return []
+    pairs = zip(state.summary.terms, state.tables(state.fine_grid, derivative), strict=True)
     flat = [term.name for term, table in pairs if term.varying and not table.any()]
     message = (
         f"Derivative {derivative} is zero by construction for: {', '.join(flat)}. The basis has too low a degree to "
@@ -158,14 +160,13 @@ def _figures(
     state: State, stacks: list[Combination], tables: list[Floats], multiples: Floats, query: CurveQuery, pointwise: bool
 ) -> Floats:
     """Return (4, curves, times): the estimate, se and limits. `multiples` of se are (curves, times), or one for all."""
-    figures, done = np.empty((4, sum(len(stack.mean) for stack in stacks), len(tables[0]))), 0
+    parts, done = [], 0
     for stack in stacks:
         linear = Linear.of(state, stack, tables, with_offset=not query.derivative)
-        rows = slice(done, done := done + len(stack.mean))
-        own = multiples[rows] if multiples.ndim else multiples
+        own = multiples[done : (done := done + len(stack.mean))] if multiples.ndim else multiples
         lower, upper = linear.interval(query.level, own) if pointwise else linear.within(own)
-        figures[:, rows] = linear.estimate, linear.se, lower, upper
-    return figures
+        parts.append(np.array([linear.estimate, linear.se, lower, upper]))
+    return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
 
 
 def _scaled(figures: Floats, query: CurveQuery) -> Floats:

@@ -11,6 +11,8 @@ from tvcm_engine.numerics.linalg import row_products
 from tvcm_engine.results.combinations import Combination
 from tvcm_engine.results.state import State
 
+_one_quantile = lru_cache(maxsize=64)(stdtrit)  # every query of a fixed-kernel fit asks for the same one
+
 
 class Linear:
     """The values offset + matrix @ γ, with their `estimate` and `se`. A stack of γ adds a first axis to each."""
@@ -98,7 +100,7 @@ class Linear:
 def t_quantile(degrees_of_freedom: Floats | float, level: float) -> Floats:
     """Return the multiple of the standard error that gives a pointwise interval."""
     if isinstance(degrees_of_freedom, float):
-        return np.asarray(stdtrit(degrees_of_freedom, (1 + level) / 2))
+        return np.asarray(_one_quantile(degrees_of_freedom, (1 + level) / 2))
     quantiles: Floats = np.exp(_log_quantiles(level)(1 / degrees_of_freedom))
     return quantiles
 

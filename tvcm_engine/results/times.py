@@ -77,3 +77,8 @@ def listed(values: Floats, answered: Flags | bool) -> list[Any]:
     cells = values if np.count_nonzero(shown) == shown.size else np.where(shown, values.astype(object), np.array(None))
     result: list[Any] = cells.tolist()
     return result
+
+
+def blanked(values: Floats, answered: Flags) -> Floats:
+    """Return values (…, times) with NaN where there is no answer."""
+    return values if np.count_nonzero(answered) == len(answered) else np.where(answered, values, np.nan)
