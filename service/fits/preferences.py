@@ -76,7 +76,7 @@ async def wait(
         while not (record.ended or services.stopping) and (now := time.monotonic()) < deadline:
             # A share of the time so far: a short fit is seen at once, and a long one costs few queries. When many
             # wait, each asks less often.
-            pause = max(0.004, (now - start) / 50) * min(services.waiting, 5)
+            pause = max(0.004, (now - start) / 25) * min(services.waiting, 3)
             await asyncio.sleep(min(pause, 0.25, deadline - now))
             record = found(await services.light(find, record.owner, record.id), kind)
             if await request.is_disconnected():
