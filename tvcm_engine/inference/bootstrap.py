@@ -88,14 +88,15 @@ def _precision(regression: Regression) -> Precision:
 
 def _counts(picks: Indices, subjects: int, precision: Precision, random: np.random.Generator) -> Floats:
     """Return (replicates, subjects): how often each subject comes up in each replicate's picks."""
-    counts = np.empty((len(picks), subjects), precision)
+    counts = np.zeros((len(picks), subjects), precision)
     for part in batches(len(picks), BATCH_VALUES // (8 * subjects)):
-        cells = np.repeat(np.arange(0, counts[part].size, subjects), picks[part])
+        # A part has at most 2¹⁶ cells, so they are numbered in 16 bits, which is quicker.
+        cells = np.repeat(np.arange(0, counts[part].size, subjects).astype(np.uint16), picks[part])
         if subjects.bit_count() == 1:  # Among a power of two, 16 random bits make an exactly uniform pick.
             cells += random.bit_generator.random_raw(len(cells) // 4 + 1).view(np.uint16)[: len(cells)] & (subjects - 1)
         else:
-            cells += random.integers(subjects, size=len(cells))
-        counts[part] = np.bincount(cells, minlength=counts[part].size).reshape(-1, subjects)
+            cells += random.integers(subjects, size=len(cells)).astype(np.uint16)
+        np.add.at(counts[part].ravel(), cells.astype(np.intp), precision(1))
     return counts
 
 
