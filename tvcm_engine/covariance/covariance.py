@@ -32,16 +32,42 @@ class CovarianceFit:
     notices: Sequence[Notice] = ()
 
 
+@dataclass(frozen=True)
+class Marginals:
+    """What `Whitened` holds, for each of a stack of covariances."""
+
+    products: Floats
+    log_determinants: Floats
+
+
 class CovarianceSampler(Protocol):
-    """The part of a Markov chain that moves a covariance. Its state is a `Whitened` of its own kind."""
+    """The part of a Markov chain that moves a covariance. A state is a row of numbers, and a stack moves at once."""
 
-    def first(self, random: np.random.Generator) -> Whitened: ...
+    lanes: int  # the longest stack whose working arrays are still small
 
-    def advance(self, state: Any, to_residual: Floats, random: np.random.Generator) -> tuple[Floats, Whitened]:
-        """Return the state's parameters and the next state, given what turns [Z y] into residuals over σ."""
+    def first(self, count: int, random: np.random.Generator) -> Floats:
+        """Return states near the estimate. They lie apart, for R̂ to judge."""
+
+    def log_prior(self, states: Floats) -> Floats:
+        """Return the log density up to a constant, or −∞ for a row that is no state."""
+
+    def whiten(self, states: Floats) -> Marginals: ...
+
+    def advance(
+        self,
+        marginals: Any,
+        to_residual: Floats,
+        sds: Floats,
+        redraw: Callable[[Floats], Floats],
+        random: np.random.Generator,
+    ) -> Floats:
+        """Return the next states, given what `whiten` returned, what turns [Z y] into residuals, and σ.
+
+        `redraw` draws σ anew, given α and a sum of squares.
+        """
 
     def average(self, draws: Floats) -> tuple["Covariance", Floats]:
-        """Return the covariance at the mean of the parameters, and the figure of each draw to watch."""
+        """Return the mean covariance of these states, and the figure of each to watch."""
 
 
 @dataclass(frozen=True, eq=False)

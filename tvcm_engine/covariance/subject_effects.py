@@ -8,11 +8,12 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from tvcm_engine.covariance.covariance import Covariance, CovarianceFit, CovarianceSampler, Whitened
-from tvcm_engine.covariance.subject_products import Marginal, SubjectProducts, decorrelated_rows
+from tvcm_engine.covariance.subject_products import SubjectProducts, decorrelated_rows
+from tvcm_engine.covariance.subject_sampler import SubjectSampler
 from tvcm_engine.covariance.subject_variance import fit_variance
 from tvcm_engine.data.study import Coding
 from tvcm_engine.numerics.arrays import Floats, Indices, Progress
-from tvcm_engine.numerics.linalg import cholesky, invert_lower, row_products, summed_kronecker
+from tvcm_engine.numerics.linalg import row_products
 from tvcm_engine.regression.design import Design
 from tvcm_engine.regression.reml import Criterion
 from tvcm_engine.schema.errors import Notice, refusal
@@ -69,7 +70,8 @@ class SubjectCurve(Covariance):
         return decorrelated_rows(design, self.basis, self.root, subjects)
 
     def sampler(self, design: Design, prior_scale: float) -> CovarianceSampler:
-        return _Sampler(self, SubjectProducts.of(design, self.basis), min(design.schedule.rows * prior_scale, 1.0))
+        precision = min(design.schedule.rows * prior_scale, 1.0)  # σ / √precision is about the response's SD.
+        return SubjectSampler(SubjectProducts.of(design, self.basis), self.root, precision, type(self))
 
     def variances(self, times: Floats) -> tuple[Floats, Floats]:
         effects = self.basis.continued(times) @ self.root
@@ -100,51 +102,3 @@ class RandomIntercept(SubjectCurve):
     """U is the constant."""
 
     most_effects = 1
-
-
-@dataclass(frozen=True)
-class _Sampler:
-    covariance: SubjectCurve
-    subjects: SubjectProducts
-    precision: float  # Each element of L is N(0, s²) a priori, where σs is about the response's standard deviation.
-
-    def first(self, random: np.random.Generator) -> Marginal:
-        root = self.covariance.root * np.exp(0.3 * random.standard_normal())  # Chains start apart, for R̂ to judge.
-        return self.subjects.marginal(root + 0.05 * random.standard_normal(root.shape))
-
-    def advance(self, state: Marginal, to_residual: Floats, random: np.random.Generator) -> tuple[Floats, Marginal]:
-        root = _next_root(self.subjects, state, to_residual, self.precision, random)
-        return state.root @ state.root.T, self.subjects.marginal(root)
-
-    def average(self, draws: Floats) -> tuple[Covariance, Floats]:
-        return replace(self.covariance, root=cholesky(draws.mean(axis=0))), np.trace(draws, axis1=1, axis2=2)
-
-
-def _next_root(
-    subjects: SubjectProducts, marginal: Marginal, to_residual: Floats, precision: float, random: np.random.Generator
-) -> Floats:
-    """Draw bᵢ = σLcᵢ, then L twice: with b held fixed, and with c held fixed.
-
-    The first mixes well where the variance is large and the second where it is near zero (Yu and Meng 2011).
-    """
-    count, size, width = subjects.cross.shape
-    root, whiteners = marginal.root, marginal.whiteners
-    scores = (subjects.cross.reshape(-1, width) @ to_residual).reshape(count, size)  # Uᵢᵀeᵢ / σ
-    noisy = np.einsum("iab,ib->ia", whiteners, scores @ root) + random.standard_normal((count, size))
-    effects = np.einsum("iab,ia->ib", whiteners, noisy)
-
-    if count >= 2 * size:
-        # Given b, D is inverse Wishart on n − k degrees of freedom but for the prior's exponential, hence a test.
-        bartlett = np.tril(random.standard_normal((size, size)), -1)
-        bartlett += np.diag(np.sqrt(random.chisquare(count - size - np.arange(size))))
-        factor = cholesky(effects.T @ effects)
-        proposed = root @ factor @ invert_lower(bartlett).T
-        if precision * (np.sum(proposed**2) - np.sum(root**2)) / 2 < random.standard_exponential():
-            effects = effects @ invert_lower(factor).T @ bartlett
-
-    # Given c, the residuals are a linear regression on the elements of L.
-    pairs = (effects[:, :, None] * effects[:, None, :]).reshape(count, -1)
-    information = summed_kronecker(subjects.own.reshape(count, -1), pairs)
-    whitener = invert_lower(cholesky(information + precision * np.eye(size**2)))
-    drawn: Floats = (whitener @ (scores.T @ effects).ravel() + random.standard_normal(size**2)) @ whitener
-    return drawn.reshape(size, size)

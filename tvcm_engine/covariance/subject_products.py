@@ -49,8 +49,7 @@ class Marginal(Whitened):
     """The model with the subject effects integrated out, at one D."""
 
     root: Floats  # L, (k, k)
-    whiteners: Floats  # (n, k, k): inverse Cholesky factors of I + LᵀUᵢᵀUᵢL
-    gains: Floats  # (n, k, k): each whitener times Lᵀ
+    gains: Floats  # (n, k, k): the inverse Cholesky factor of I + LᵀUᵢᵀUᵢL, times Lᵀ
 
 
 @dataclass(frozen=True)
@@ -85,4 +84,4 @@ class SubjectProducts:
             explained = (gains[part] @ self.cross[part]).reshape(-1, width)
             products -= explained.T @ explained
         log_determinant = -2 * np.log(whiteners.diagonal(axis1=1, axis2=2)).sum()
-        return Marginal(products, log_determinant, root, whiteners, gains)
+        return Marginal(products, log_determinant, root, gains)

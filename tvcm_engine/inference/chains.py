@@ -1,16 +1,13 @@
-"""One Markov chain for each kind of model. No step touches a row of data."""
+"""One Markov chain for each kind of model whose covariance is held. No step touches a row of data."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import lapack
 
-from tvcm_engine.covariance.covariance import CovarianceSampler
 from tvcm_engine.estimation.model import Estimate
-from tvcm_engine.inference.posterior import PRIOR_SHAPE, Conjugate, Prior
+from tvcm_engine.inference.posterior import PRIOR_SHAPE, Conjugate
 from tvcm_engine.numerics.arrays import BATCH_VALUES, Floats, Progress, batches
 from tvcm_engine.numerics.linalg import bordered_cholesky, row_products, solve_transposed
-from tvcm_engine.regression.solution import residual_squares
 from tvcm_engine.smoothing.penalty_prior import PenaltyProposal, log_evidence
 
 
@@ -22,7 +19,7 @@ class Chain:
     variances: Floats
     log_penalties: Floats  # (iterations, penalised terms)
     deviances: Floats | None = None  # where the covariance is sampled: otherwise they follow from α and σ²
-    covariances: Floats | None = None  # that covariance's parameters
+    covariances: Floats | None = None  # that covariance's states
 
 
 def two_block_chain(
@@ -85,43 +82,3 @@ def penalised_chain(
         coefficients[part] = solve_transposed(factors[:, :-1, :-1], factors[:, -1, :-1] + noise)
         progress(part.stop / count)
     return Chain(coefficients, variances, proposals[states])
-
-
-def covariance_chain(
-    estimate: Estimate,
-    sampler: CovarianceSampler,
-    smoothing: PenaltyProposal | Prior,
-    prior_scale: float,
-    count: int,
-    random: np.random.Generator,
-    progress: Progress,
-) -> Chain:
-    """Draw λ, σ² and α given the covariance, with the subject effects integrated out; then the covariance."""
-    size, matrix = estimate.working.size, estimate.criterion.penalties.matrix
-    shape = PRIOR_SHAPE + (estimate.rows if isinstance(smoothing, Prior) else estimate.criterion.degrees_of_freedom) / 2
-    proposals, weights = (
-        (np.empty((count, 0)), np.empty(0)) if isinstance(smoothing, Prior) else smoothing.draw(count, random)
-    )
-    chain = Chain(np.empty((count, size)), np.empty(count), proposals.copy())
-    deviances, covariances, state, marginal = np.empty(count), [], 0, sampler.first(random)
-    for step in range(count):
-        if isinstance(smoothing, Prior):
-            factor = smoothing.added_to(marginal.products)
-        else:
-            pair = np.stack([marginal.products] * 2)
-            pair[:, np.arange(size), np.arange(size)] += np.exp(proposals[[state, step]]) @ matrix
-            factors = bordered_cholesky(pair)
-            totals = weights[[state, step]] + log_evidence(factors, shape, prior_scale)
-            accepted = totals[1] - totals[0] > -random.standard_exponential()
-            factor, state = factors[int(accepted)], step if accepted else state
-        variance = (prior_scale + factor[-1, -1] ** 2 / 2) / random.standard_gamma(shape)
-        noisy = factor[-1, :-1] + np.sqrt(variance) * random.standard_normal(size)
-        coefficients = lapack.dtrtrs(factor[:-1, :-1], noisy, lower=1, trans=1)[0]
-        squares = residual_squares(marginal.products, coefficients)
-        chain.coefficients[step], chain.variances[step] = coefficients, variance
-        chain.log_penalties[step] = proposals[state]
-        deviances[step] = estimate.deviance(squares, variance, marginal.log_determinant)
-        drawn, marginal = sampler.advance(marginal, np.append(-coefficients, 1.0) / np.sqrt(variance), random)
-        covariances.append(drawn)
-        progress((step + 1) / count)
-    return replace(chain, deviances=deviances, covariances=np.array(covariances))

@@ -5,11 +5,12 @@ from functools import partial
 
 import numpy as np
 
-from tvcm_engine.covariance.covariance import CovarianceSampler, Whitened
-from tvcm_engine.inference.chains import Chain, covariance_chain, penalised_chain, two_block_chain
+from tvcm_engine.covariance.covariance import Whitened
+from tvcm_engine.inference.chains import Chain, penalised_chain, two_block_chain
 from tvcm_engine.inference.convergence import diagnose
+from tvcm_engine.inference.covariance_chains import covariance_chains
 from tvcm_engine.inference.mixture_chains import mixture_chains
-from tvcm_engine.inference.posterior import Conjugate, information_criterion, unpenalised_prior
+from tvcm_engine.inference.posterior import Conjugate, information_criterion
 from tvcm_engine.inference.sample import Sample, Solved
 from tvcm_engine.numerics.arrays import Floats, Progress, portion
 from tvcm_engine.regression.solution import residual_squares
@@ -30,9 +31,10 @@ def gibbs(solved: Solved, options: Gibbs, progress: Progress) -> Sample:
     sampler, count = None, options.burn_in + options.draws
     if any(group.average for group in solved.groups):
         chains = mixture_chains(solved, count, options.chains, progress)
+    elif sampler := estimate.model.covariance.sampler(estimate.working, solved.variance):
+        chains = covariance_chains(solved, sampler, options.uses_ridge, count, options.chains, progress)
     else:
-        sampler = estimate.model.covariance.sampler(estimate.working, solved.variance)
-        run = _chain(solved, options, sampler)
+        run = _chain(solved, options)
         chains = [
             run(stream, portion(progress, number / options.chains, (number + 1) / options.chains))
             for number, stream in enumerate(solved.random.spawn(options.chains))
@@ -78,13 +80,8 @@ def gibbs(solved: Solved, options: Gibbs, progress: Progress) -> Sample:
     return Sample(mean, coefficients, variances, report, notices, covariance)
 
 
-def _chain(
-    solved: Solved, options: Gibbs, sampler: CovarianceSampler | None
-) -> Callable[[np.random.Generator, Progress], Chain]:
+def _chain(solved: Solved, options: Gibbs) -> Callable[[np.random.Generator, Progress], Chain]:
     estimate, prior_scale, count = solved.estimate, solved.variance, options.burn_in + options.draws
-    if sampler:
-        prior = PenaltyProposal.of(estimate) if solved.penalised else unpenalised_prior(estimate, options.uses_ridge)
-        return partial(covariance_chain, estimate, sampler, prior, prior_scale, count)
     if estimate.criterion.penalties.terms:
         return partial(penalised_chain, estimate, PenaltyProposal.of(estimate), prior_scale, count)
     posterior = Conjugate.of(solved, options.uses_ridge)

@@ -24,13 +24,13 @@ class Prior:
     target: Floats
 
     def added_to(self, products: Floats) -> Floats:
-        """Return the lower Cholesky factor of the cross-products plus the prior's, by QR.
+        """Return the lower Cholesky factor of the cross-products, or of each in a stack, plus the prior's, by QR.
 
         The ridge prior's precision can be 10¹² times the data's, and adding the two would lose the data's digits.
         """
-        stacked = np.vstack([np.column_stack([self.root, self.target]), bordered_cholesky(products).T])
-        upper = np.linalg.qr(stacked).R
-        factor: Floats = upper.T * np.sign(upper.diagonal())
+        own = np.tile(np.column_stack([self.root, self.target]), (*products.shape[:-2], 1, 1))
+        upper = np.linalg.qr(np.concatenate([own, bordered_cholesky(products).mT], axis=-2)).R
+        factor: Floats = upper.mT * np.sign(upper.diagonal(axis1=-2, axis2=-1))[..., None, :]
         return factor
 
 

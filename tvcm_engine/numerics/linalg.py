@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from tvcm_engine.numerics.arrays import Floats
 
@@ -132,3 +132,12 @@ def descent_step(hessian: Floats, gradient: Floats) -> Floats:
         curvatures, directions = eigen(hessian)
         step = directions @ (gradient @ directions / np.maximum(np.abs(curvatures), 1e-9))
     return -scale * step
+
+
+def solve_each(factors: Floats, right: Floats) -> Floats:
+    """Solve Lᵀx = b for each L of a stack of bordered factors. For up to hundreds it beats `solve_transposed`."""
+    solved = np.zeros(factors.shape[:2])
+    solved[:, :-1] = right
+    for upper, row in zip(factors.mT, solved, strict=True):
+        row[:] = blas.dtrsv(upper, row)
+    return solved[:, :-1]

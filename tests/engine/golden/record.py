@@ -1,6 +1,7 @@
 """Record what the installed engine answers: OPENBLAS_NUM_THREADS=1 python -m tests.engine.golden.record
 
 The file holds the answers of release 7579e6e. Cases that it already has are kept, so this only adds new ones.
+The four cases of `gibbs` with subject effects are later: their sampler draws differently from the same posterior.
 """
 
 import gzip
