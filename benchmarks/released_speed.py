@@ -77,18 +77,22 @@ def in_turns(servers: list[subprocess.Popen[str]], case: str, turns: int) -> lis
     return [min(side) for side in zip(*([ask(server) for server in servers] for _ in range(turns)), strict=True)]
 
 
-def compare(servers: list[subprocess.Popen[str]], only: str) -> int:
-    fits = Table("work", "release", "today", "ratio")
-    for case in (case for case in CASES if only in case):
+def compare_fits(servers: list[subprocess.Popen[str]], cases: list[str]) -> int:
+    table = Table("work", "release", "today", "ratio")
+    for case in cases:
         (before, _), (now, _) = in_turns(servers, case, 5)
-        fits.add(case, seconds(before), seconds(now), f"{before / now:.2f}×", met=before / now >= NOISE)
-    chains = Table("100 subjects", "release", "ESS", "today", "ESS", "ratio of times", "ratio of ESS per second")
-    for case in (case for case in CHAINS if only in case):
+        table.add(case, seconds(before), seconds(now), f"{before / now:.2f}×", met=before / now >= NOISE)
+    return table.missed
+
+
+def compare_chains(servers: list[subprocess.Popen[str]], cases: list[str]) -> int:
+    table = Table("100 subjects", "release", "ESS", "today", "ESS", "ratio of times", "ratio of ESS per second")
+    for case in cases:
         (before, old), (now, new) = in_turns(servers, case, 3)
         gain = before / now * new / old
         cells = (seconds(before), f"{old:,.0f}", seconds(now), f"{new:,.0f}", f"{before / now:.1f}×", f"{gain:.1f}×")
-        chains.add(case, *cells, met=gain >= CHAIN_TARGET)
-    return fits.missed + chains.missed
+        table.add(case, *cells, met=gain >= CHAIN_TARGET)
+    return table.missed
 
 
 def main() -> int:
@@ -98,6 +102,12 @@ def main() -> int:
     arguments = parser.parse_args()
     if not (arguments.release / "tvcm_engine").is_dir():  # Today's engine would be timed against itself.
         parser.error(f"{arguments.release} is not a checkout of tvcm")
+    parts = [
+        (compare, [case for case in cases if arguments.only in case])
+        for compare, cases in ((compare_fits, CASES), (compare_chains, CHAINS))
+    ]
+    if not any(cases for _, cases in parts):
+        parser.error(f"no case is named {arguments.only!r}")
     here = Path(__file__).resolve().parent
     command = [sys.executable, "-c", "import released_speed; released_speed.serve()"]
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "cwd": here}
@@ -106,7 +116,7 @@ def main() -> int:
         for root in (arguments.release.resolve(), here.parent)
     )
     with release, today:
-        return compare([release, today], arguments.only)
+        return sum(compare([release, today], cases) for compare, cases in parts if cases)
 
 
 if __name__ == "__main__":
