@@ -47,10 +47,10 @@ def percent(shares: Iterable[float]) -> str:
     return ", ".join(f"{100 * share:.1f}" for share in shares)
 
 
-def best(work: Callable[[], object]) -> float:
-    """Return the shortest of several runs: up to 30 within two seconds, and three if they take under 15 s."""
+def best(work: Callable[[], object], within: float = 2.0) -> float:
+    """Return the shortest of up to 30 runs `within` some seconds, or of three if they take under 7.5 times that."""
     times: list[float] = []
-    while len(times) < 30 and (sum(times) < 2 or (len(times) < 3 and sum(times) < 15)):
+    while len(times) < 30 and (sum(times) < within or (len(times) < 3 and sum(times) < 7.5 * within)):
         started = time.perf_counter()
         work()
         times.append(time.perf_counter() - started)

@@ -93,7 +93,7 @@ def prepare(data: Any, specification: Specification, *, row_numbers: Any = None)
         weights=weights,
         term_ranges=support.term_ranges,
         unsupported=unsupported,
-        operations=count_operations(specification, phases, len(coding.terms), FAMILIES[outcome.family].linear),
+        operations=count_operations(specification, phases, coding.terms, FAMILIES[outcome.family].linear),
     )
 
 
