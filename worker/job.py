@@ -8,8 +8,6 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 
-import numpy as np
-
 from tvcm_engine import InputError
 from tvcm_store import FitRecord, Outcome, Store, StoreUnavailableError
 from worker import Failure, JobSettings
@@ -20,9 +18,6 @@ from worker.rows import unpack_study
 
 _HEARTBEAT_SECONDS = 0.25  # progress and cancelling seem immediate, for a few small writes a second
 _STOP_SECONDS = 3  # the engine reports progress, and so can stop, far more often than this
-# Once it has freed a block, glibc keeps up to twice as much for reuse. A large fit would otherwise spend a fifth of its
-# time on getting back from the system the pages that its last step gave up.
-_KEPT_BYTES = 60 * 2**20
 
 
 class _StoppedError(Exception):
@@ -126,7 +121,6 @@ class _Attempt:
 
 def warm_up(store: Store) -> None:
     """Do what would otherwise slow this process's first job. Runners call it before the process takes any."""
-    np.empty(_KEPT_BYTES // 2, np.uint8)
     rehearse()
     with suppress(StoreUnavailableError):  # the first job connects instead, and logs a failure
         store.ping()

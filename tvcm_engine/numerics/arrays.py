@@ -18,9 +18,9 @@ Progress = Callable[[float], None]
 BATCH_VALUES = 2**17
 _WATCHER: ContextVar[Callable[[], None]] = ContextVar("watcher", default=lambda: None)
 
-# glibc hands memory back to the system, and faults it in again, around every array that is larger than the largest it
-# has yet seen freed. That took a sixth of a small fit's time. This array is never touched, and so costs nothing.
-np.empty(16 * BATCH_VALUES)
+# glibc keeps free memory for reuse only up to twice the largest block that it has seen freed. Getting pages back from
+# the system took a sixth of a fit's time. This block, about the largest that counts, is never touched.
+np.empty(30 * 2**20, dtype=np.uint8)
 
 
 def portion(progress: Progress, start: float, stop: float) -> Progress:
