@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from tvcm_engine.schema.queries import ContrastQuery, CurveQuery, DiagnosticsQuery, GridQuery, PredictionQuery
     from tvcm_engine.schema.specification import Specification
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "ContrastQuery",
     "CurveQuery",

@@ -1,10 +1,12 @@
 """The database of every release opens, and gives the answers that it gave then."""
 
+import base64
 import gzip
 import json
 import sqlite3
 import subprocess
 from contextlib import closing
+from importlib import import_module
 from pathlib import Path
 
 import pytest
@@ -41,6 +43,9 @@ def assert_answers_and_finishes_its_queued_fit(client, stem):
     assert len(recorded["exchanges"]) > 40
     for method, path, body, answer in recorded["exchanges"]:
         assert_holds(answer, client.request(method, path, json=body).json(), path)
+    for package, (content, curves) in recorded.get("saved", {}).items():  # The first release recorded none.
+        opened = import_module(package).Fit.from_bytes(base64.b64decode(content))
+        assert_holds(curves, opened.coefficients(points=3).model_dump(), package)
     assert studies.ended(client, {"id": recorded["queued"]})["status"] == "succeeded"
     assert client.delete(f"/v1/fits/{recorded['queued']}").status_code == 204  # its key may still write
 
