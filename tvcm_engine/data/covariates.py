@@ -74,7 +74,8 @@ class Terms:
         while any(term.name == name for term in self.terms):
             name += " (covariate)"
         origin, unit = standardise(values, self._weights, own := self.values[len(self.terms)])
-        changes = bool(((np.abs(np.diff(own)) > 1e-9) & self._same_subject).any())
+        steps = np.flatnonzero((own[1:] != own[:-1]) & self._same_subject)
+        changes = bool((np.abs(own[steps + 1] - own[steps]) > 1e-9).any())
         self.terms.append(
             Term(name=name, covariate=position, origin=origin, unit=unit, factors=factors, changes=changes)
         )

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from itertools import groupby, pairwise
+from operator import sub
 
 import numpy as np
 
@@ -22,11 +23,13 @@ def unsupported_stretches(
     """Look at each level of a categorical covariate, and at the values on which a numeric one may rest."""
     found: list[Unsupported] = []
     some = slice(None, None, schedule.rows // _SCREENED_ROWS + 1)
+    ends = [schedule.time.argmin(), schedule.time.argmax()]
+    screened = _bins(schedule.unit_times(some))
     for position in (position for position, one in enumerate(options) if one.varying):
         start = options[position].zero_until
-        for seen, direction, terms in _groups(coding, position, covariates, schedule.time):
+        for seen, direction, terms in _groups(coding, position, covariates, ends):
             seen_or_known = seen if start is None else seen | (schedule.time <= start)
-            if not _gaps(_bins(schedule.unit_times(some))[seen_or_known[some]]):
+            if not _gaps(screened[seen_or_known[some]]):
                 continue  # Further rows would only close gaps.
             terms = terms + [
                 place for place, term in enumerate(coding.terms) if {one for one, _ in term.factors} & set(terms)
@@ -43,8 +46,9 @@ def _bins(times: Floats) -> Indices:
 
 def _gaps(bins: Indices) -> list[tuple[float, float]]:
     """Return each pair of neighbours among the bins that have rows, if any gap is wide."""
-    own = np.flatnonzero(np.bincount(bins)).tolist()
-    return list(pairwise([-np.inf, *own, np.inf])) if np.diff([0, *own, _BINS]).max() > _NEAR * _BINS else []
+    own = np.bincount(bins).nonzero()[0].tolist()
+    widest = max(map(sub, [*own, _BINS], [0, *own]))
+    return list(pairwise([-np.inf, *own, np.inf])) if widest > _NEAR * _BINS else []
 
 
 def _unseen(times: Floats, seen: Flags) -> Iterator[tuple[float, float]]:
@@ -58,14 +62,17 @@ def _unseen(times: Floats, seen: Flags) -> Iterator[tuple[float, float]]:
 
 
 def _groups(
-    coding: Coding, position: int, covariates: Floats, times: Floats
+    coding: Coding, position: int, covariates: Floats, ends: list[np.intp]
 ) -> Iterator[tuple[Flags, Floats, list[int]]]:
-    """Yield rows that may be absent, a combination of terms that is zero in all others, and the curves it moves."""
+    """Yield rows that may be absent, a combination of terms that is zero in all others, and the curves it moves.
+
+    `ends` are the earliest row and the latest.
+    """
     terms = coding.terms_of(position)
     units = np.eye(len(coding.terms))
     if len(terms) == 1:
         values, term = covariates[terms[0]], coding.terms[terms[0]]
-        for value in {values.min(), values.max(), values[times.argmin()], values[times.argmax()]}:
+        for value in {values.min(), values.max(), *values[ends]}:
             at_zero = abs(value * term.unit + term.origin) < 1e-9 * term.unit
             if len(values) - np.count_nonzero(moving := values != value) >= _EXPECTED_ROWS:
                 yield moving, units[terms[0]] - value * units[0], terms if at_zero else [0, *terms]

@@ -21,8 +21,9 @@ _MOST_CODES = 9
 
 def outlying_value(column: Column, values: Floats) -> list[Notice]:
     """Warn of a few values that lie absurdly far out, even for a column with a long tail."""
-    distances = np.abs(values - values.mean())
-    if np.count_nonzero(distances > distances.max() / _FAR) > max(3, 2 * _FEW_ROWS * len(values)):
+    mean = values.mean()
+    near = max(values.max() - mean, mean - values.min()) / _FAR
+    if np.count_nonzero((values < mean - near) | (values > mean + near)) > max(3, 2 * _FEW_ROWS * len(values)):
         return []  # the usual case, which needs no sorting
     distances = np.abs(values - np.median(values))
     sizes, counts = (one[::-1] for one in np.unique(distances[distances > 1e-9 * distances.max()], return_counts=True))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from tvcm_engine.data.columns import Column
-from tvcm_engine.numerics.arrays import Floats, Indices
+from tvcm_engine.numerics.arrays import Floats, Indices, run_starts
 from tvcm_engine.schema.errors import InputError, Notice, refusal
 from tvcm_engine.schema.specification import Specification
 
@@ -56,6 +56,7 @@ def row_weights(specification: Specification, columns: dict[str, Column], subjec
     if specification.weight_column:
         weights = weights * columns[specification.weight_column].numbers()
     elif specification.weights == "subject":
-        weights = weights / np.bincount(subject, weights)[subject]
+        starts = run_starts(subject)
+        weights /= np.add.reduceat(weights, starts[:-1]).repeat(np.diff(starts))
     weights /= weights.sum()
     return np.maximum(weights, np.finfo(float).tiny, out=weights)  # a share may underflow

@@ -7,7 +7,7 @@ from typing import Literal, Self
 
 import numpy as np
 
-from tvcm_engine.numerics.arrays import Flags, Floats, Indices, checkpoint, factorize
+from tvcm_engine.numerics.arrays import Flags, Floats, Indices, checkpoint, factorize, run_starts
 from tvcm_engine.numerics.bands import Band
 from tvcm_engine.schema import limits
 
@@ -33,7 +33,7 @@ class Schedule:
     @classmethod
     def of(cls, subject: Indices, cluster_starts: Indices | None, time: Floats, first: float, duration: float) -> Self:
         """Find the distinct times, and index the rows by them unless nearly every row has its own."""
-        starts, sample = np.append(0, np.cumsum(np.bincount(subject))), time[:: max(len(time) // 2048, 1)]
+        starts, sample = run_starts(subject), time[:: max(len(time) // 2048, 1)]
         if len(time) > limits.MAX_TABULATED_TIMES and len(np.unique(sample)) > 0.95 * len(sample):
             distinct, index = np.unique(time), None
         else:
@@ -51,7 +51,7 @@ class Schedule:
         return replace(
             self,
             subject=subject,
-            starts=np.append(0, np.cumsum(np.bincount(subject))),
+            starts=run_starts(subject),
             time=self.time[rows],
             time_index=None if self.time_index is None else self.time_index[rows],
             cluster_starts=None,

@@ -72,6 +72,8 @@ def _thin_level(name: str, groups: Flags, schedule: Schedule) -> list[Notice]:
         ("subjects", schedule.starts, FEW_SUBJECTS_IN_GROUP),
         ("clusters", schedule.unit_starts, _FEW_CLUSTERS_IN_GROUP),
     ):
+        if groups[:, starts[:-1]].sum(axis=1).min() >= few:
+            continue  # The first rows alone show enough.
         if (smallest := np.logical_or.reduceat(groups, starts[:-1], axis=1).sum(axis=1).min()) < few:
             message = (
                 f"A level of {name!r} is seen in only {smallest} of the {unit}, so intervals and tests that involve "

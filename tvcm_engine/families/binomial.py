@@ -3,7 +3,7 @@
 from typing import Any, ClassVar
 
 import numpy as np
-from scipy.special import expit, logit
+from scipy.special import logit
 
 from tvcm_engine.data.columns import find_level, label
 from tvcm_engine.data.study import Coding
@@ -50,13 +50,15 @@ class Binomial(Family):
 
     def mean(self, predictor: Floats) -> tuple[Floats, Floats]:
         bounded = np.clip(predictor, -LARGEST_PREDICTOR, LARGEST_PREDICTOR)
-        return (mean := expit(bounded)), mean * expit(-bounded)
+        odds = np.exp(bounded)
+        return (mean := odds / (1 + odds)), mean / (1 + odds)
 
     def level(self, design: Design) -> float:
         return float(logit(design.weights @ design.response))
 
     def deviance(self, design: Design, predictor: Floats) -> float:
-        return float(2 * design.weights @ (np.logaddexp(0, predictor) - design.response * predictor))
+        normaliser = np.maximum(predictor, 0.0) + np.log1p(np.exp(-np.abs(predictor)))  # twice as fast as `logaddexp`
+        return float(2 * design.weights @ (normaliser - design.response * predictor))
 
     def cautions(self, design: Design, predictor: Floats) -> list[Notice]:
         return near_separation(np.abs(predictor) > EXTREME_PREDICTOR, "probability is within 0.00001 of 0 or 1")

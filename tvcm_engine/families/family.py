@@ -77,7 +77,11 @@ class Family(ABC):
 
     @abstractmethod
     def deviance(self, design: Design, predictor: Floats) -> float:
-        """Return −2 Σ w log p(y), at a dispersion of 1."""
+        """Return −2 Σ w log p(y) at a dispersion of 1, less `deviance_constant`."""
+
+    def deviance_constant(self, design: Design) -> float:
+        """Return the part that no parameter changes, which the iteration can do without."""
+        return 0.0
 
     def observations(self, design: Design) -> float:
         """Return the number among which the weights are shared."""
@@ -85,7 +89,7 @@ class Family(ABC):
 
     def total_deviance(self, design: Design, predictor: Floats, unit: float) -> float:
         """Return −2 log p of all the rows, on the response's own scale."""
-        return design.schedule.rows * self.deviance(design, predictor)
+        return design.schedule.rows * (self.deviance(design, predictor) + self.deviance_constant(design))
 
     def score(self, design: Design, predictor: Floats, observed: bool) -> tuple[Floats, Floats]:
         """Return each row's score in the predictor, and its information, `observed` or else expected.

@@ -35,6 +35,9 @@ class NegativeBinomial(Poisson):
         ways = -betaln(seen + 1, size) - np.log(seen + size)
         return float(-2 * design.weights @ (ways - size * np.log1p(mean / size) - seen * np.log1p(size / mean)))
 
+    def deviance_constant(self, design: Design) -> float:
+        return 0.0
+
     def score(self, design: Design, predictor: Floats, observed: bool) -> tuple[Floats, Floats]:
         mean = self.mean(predictor)[0]
         excess, count = 1 + mean / self._size, design.response if observed else mean

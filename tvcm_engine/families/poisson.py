@@ -28,8 +28,10 @@ class Poisson(Family):
         return float(np.log(design.weights @ design.response / exposure))
 
     def deviance(self, design: Design, predictor: Floats) -> float:
-        seen = design.response
-        return float(2 * design.weights @ (self.mean(predictor)[0] - seen * predictor + gammaln(seen + 1)))
+        return float(2 * design.weights @ (self.mean(predictor)[0] - design.response * predictor))
+
+    def deviance_constant(self, design: Design) -> float:
+        return float(2 * design.weights @ gammaln(design.response + 1))
 
     def cautions(self, design: Design, predictor: Floats) -> list[Notice]:
         rates = predictor if design.offset is None else predictor - design.offset

@@ -30,8 +30,6 @@ def covariance_chains(
     solved: Solved, sampler: CovarianceSampler, ridge: bool, count: int, chains: int, progress: Progress
 ) -> list[Chain]:
     """Run the chains side by side, and in tours unless they are short or one step is much work by itself."""
-    # Once it has freed so large a block, glibc keeps each step's arrays. Mapping them anew takes a quarter of the time.
-    np.empty(2**21)
     kernel, size = _Kernel(solved, sampler, ridge), solved.estimate.working.size
     lanes = min(sampler.lanes, _LANES) // chains
     if lanes < 3 or count < _SHORT:

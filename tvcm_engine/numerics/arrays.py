@@ -56,6 +56,11 @@ def slices(sizes: Iterable[int]) -> list[slice]:
     return [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
 
 
+def run_starts(values: Indices) -> Indices:
+    """Return where each run of equal values starts, and where the last one ends."""
+    return np.concatenate([[0], np.flatnonzero(values[1:] != values[:-1]) + 1, [len(values)]])
+
+
 def node_shares(times: Floats, nodes: Floats) -> Floats:
     """Return each node's (nodes, …) share in a function that is straight between the nodes."""
     places = np.interp(times, nodes, np.arange(len(nodes)))

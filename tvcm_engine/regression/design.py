@@ -10,6 +10,7 @@ import numpy as np
 from tvcm_engine.data.schedule import Schedule
 from tvcm_engine.data.study import Study
 from tvcm_engine.numerics.arrays import BATCH_VALUES, Flags, Floats, Indices, batches, slices
+from tvcm_engine.numerics.bands import Band
 from tvcm_engine.numerics.linalg import covariance_root, row_products
 from tvcm_engine.regression.narrow import Banded
 from tvcm_engine.terms.basis import Functions
@@ -161,7 +162,9 @@ class Design:
             for block, table, covariate in zip(self.blocks, tables, self.covariates, strict=True):
                 sums[subjects, block] += band.sums(values * covariate[rows], starts, len(table)) @ table
             return
-        own = band.sums(values, starts, len(tables[0])) @ np.hstack(tables)
+        summed = band.sums(values, starts, len(tables[0]))
+        shared = {basis: summed @ table for basis, table in dict(zip(self.bases, tables, strict=True)).items()}
+        own = np.hstack([shared[basis] for basis in self.bases])
         own *= fixed[:, subjects].T.repeat([basis.size for basis in self.bases], axis=1)
         sums[subjects] += own
 
@@ -176,19 +179,18 @@ class Design:
     def leverages(self, inverse: Floats) -> Floats:
         """Return each subject's Σ w zᵀA⁻¹z. Times that are not tabulated are rounded: this only screens subjects."""
         schedule, tables = self.schedule, [self.rounded.table(basis) for basis in self.bases]
-        index = schedule.rounded_index
-        total = np.zeros(schedule.rows)
+        band, fixed, total = Band(schedule.rounded_index), self.subject_covariates, np.zeros(schedule.subjects)
+        summed = band.sums(self.weights, schedule.starts, len(tables[0]))
         for first, block in enumerate(self.blocks):
-            forms = [
-                row_products(tables[first] @ inverse[block, self.blocks[second]], tables[second])
-                * (1 + (second < first))
-                for second in range(first + 1)
-            ]
-            for rows in batches(schedule.rows, BATCH_VALUES // 4):
-                inner = sum(form[index[rows]] * one[rows] for form, one in zip(forms, self.covariates, strict=False))
-                total[rows] += inner * self.covariates[first][rows]
-        total *= self.weights
-        return np.add.reduceat(total, schedule.starts[:-1])
+            pairs = zip(self.blocks[: first + 1], tables, strict=False)
+            forms = np.array([row_products(tables[first] @ inverse[block, other], table) for other, table in pairs])
+            forms[:first] *= 2
+            if fixed is not None:
+                total += np.einsum("it,ti->i", summed @ forms.T, fixed[: first + 1]) * fixed[first]
+                continue
+            inner = sum(band.times(form) * one for form, one in zip(forms, self.covariates, strict=False))
+            total += np.add.reduceat(inner * self.covariates[first] * self.weights, schedule.starts[:-1])
+        return total
 
     def subject_rows(self, subjects: Indices) -> Iterator[tuple[Indices, Floats]]:
         """Yield batches of subjects, each with its rows of √W [Z y] as (subjects, rows, p + 1), padded with zeros.

@@ -310,6 +310,8 @@ class Specification(Request):
     def covariate_names(self) -> list[str]:
         """What terms and queries call each covariate: its column, or `first(column)` if that has another role."""
         options = self.covariate_options
+        if not any(one.at for one in options):
+            return [one.column for one in options]
         taken = {self.time, self.response_options.column, self.weight_column, self.exposure, self.trials}
         taken |= {*self.response_options.limit_columns, *(one.column for one in options if not one.at)}
         return [f"first({one.column})" if one.at and one.column in taken else one.column for one in options]
@@ -317,9 +319,11 @@ class Specification(Request):
     @property
     def interacting(self) -> list[tuple[int, int]]:
         """Each interaction, as positions among the covariates."""
+        if not self.interactions:
+            return []
         places = {one.column: position for position, one in enumerate(self.covariate_options)}
         places |= {name: position for position, name in enumerate(self.covariate_names)}
-        return [(places[first], places[second]) for first, second in self.interactions or ()]
+        return [(places[first], places[second]) for first, second in self.interactions]
 
     @property
     def effect_options(self) -> list[Covariate]:
