@@ -2,7 +2,7 @@
 
 With P the matrix that predicts each row from those before it, (K + wI)⁻¹ is a diagonal plus CP and its transpose, for
 a diagonal C. A prediction is carried from row to row as one number, so runs bear on each other through only four sums
-of each column: one that is carried forward, one that is carried back, and one each for the level and the slope.
+of each column: what a run hands on, how it takes up what it is handed, and one each for the level and the slope.
 """
 
 import numpy as np
@@ -18,8 +18,11 @@ def run_length(rows: int) -> int:
     return rows if rows <= _ONE_RUN else -(-rows // -(-rows // _RUN))
 
 
-def inverse_in_runs(serial: Serial, scales: Floats, columns: Floats) -> Floats:
-    """Return SV⁻¹Sx for (subjects, rows, columns) x, with S the (rows, subjects) scales. The rows fill whole runs."""
+def inverse_in_runs(serial: Serial, scales: Floats, columns: Floats) -> tuple[Floats, Floats | None]:
+    """Return a and R with xᵀSV⁻¹Sx = xᵀa + R, for (subjects, rows, columns) x and the (rows, subjects) scales S.
+
+    The rows fill whole runs. R joins a subject's runs, so with one run there is none, and a is SV⁻¹Sx.
+    """
     subjects, rows, width = columns.shape
     length = run_length(rows)
     runs = rows // length
@@ -43,21 +46,21 @@ def inverse_in_runs(serial: Serial, scales: Floats, columns: Floats) -> Floats:
     effects = np.array([cut(one * scales) for one in serial.series_transposed(serial.orthogonal_effects)[0]])
     matrices = predictions[:-1, 1:] + predictions[:-1, 1:].swapaxes(0, 1)
     matrices.reshape(length**2, -1)[:: length + 1] = diagonal
-    matrices -= np.einsum("kas,kbs->abs", effects, effects)
+    if runs == 1:
+        matrices -= np.einsum("kas,kbs->abs", effects, effects)
     columns = columns.reshape(-1, length, width)
-    solved = np.ascontiguousarray(matrices.transpose(2, 0, 1)) @ columns
-    if runs > 1:
-        edges = np.array([*effects, predictions[:-1, 0], predictions[-1, 1:]]).transpose(2, 0, 1).copy()
-        sums = (edges @ columns).reshape(subjects, runs, 4, width)
-        solved += edges.mT @ _from_other_runs(sums, predictions[-1, 0].reshape(subjects, runs).T).reshape(-1, 4, width)
-    return np.asarray(solved.reshape(subjects, rows, width))
+    solved = (np.ascontiguousarray(matrices.transpose(2, 0, 1)) @ columns).reshape(subjects, rows, width)
+    if runs == 1:
+        return solved, None
+    edges = np.array([*effects, predictions[:-1, 0], predictions[-1, 1:]]).transpose(2, 0, 1).copy()
+    sums = (edges @ columns).reshape(subjects, runs, 4, width)
+    return solved, _joining(sums, predictions[-1, 0].reshape(subjects, runs).T)
 
 
-def _from_other_runs(sums: Floats, passing: Floats) -> Floats:
-    """Return what reaches each run, from the (subjects, runs, 4, columns) sums and the share that passes each run."""
-    reaching, forward = np.empty(sums.shape), -passing
-    forward[0] = 0.0
-    reaching[:, :, :2] = sums[:, :, :2] - sums[:, :, :2].sum(axis=1, keepdims=True)
-    reaching[:, :, 2] = shifted(recurrence(forward, sums[:, :, 3].T.copy())).T
-    reaching[:, :, 3] = shifted(recurrence(shifted(-passing), sums[:, :, 2].T.copy(), backward=True), backward=True).T
-    return reaching
+def _joining(sums: Floats, passing: Floats) -> Floats:
+    """Return R from the (subjects, runs, 4, columns) sums, and the share of a prediction that passes each run."""
+    factors, effects = -passing, sums[:, :, :2].sum(axis=1)
+    factors[0] = 0.0
+    handed = recurrence(factors, sums[:, :, 3].T.copy()).transpose(2, 0, 1)[..., :-1]
+    across = np.ascontiguousarray(handed) @ sums[:, 1:, 2]
+    return np.asarray(across + across.mT - effects.mT @ effects)

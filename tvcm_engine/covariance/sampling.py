@@ -106,13 +106,13 @@ def _sample(design: Design, most: int) -> Indices:
     strides = -(-counts // max(most // min(len(counts), _FEWEST_SUBJECTS), _RUN))
     order = ascending(np.add.reduceat(design.response**2, schedule.starts[:-1]))
     wanted = min(math.ceil(len(counts) * most / (counts / strides).sum()), len(counts))
-    chosen = np.zeros(len(counts), dtype=bool)
-    chosen[order[((np.arange(wanted) + 0.5) * len(counts) / wanted).astype(np.intp)]] = True
-    rows = np.flatnonzero(chosen[schedule.subject])
+    chosen = np.sort(order[((np.arange(wanted) + 0.5) * len(counts) / wanted).astype(np.intp)])
+    counts = counts[chosen]
+    places = np.arange(counts.sum()) - (np.cumsum(counts) - counts).repeat(counts)
+    rows: Indices = schedule.starts[chosen].repeat(counts) + places
     if strides[chosen].max() == 1:
         return rows
     subject, time = schedule.subject[rows], schedule.time[rows]
     if ((time[1:] <= time[:-1]) & (subject[1:] == subject[:-1])).any():
         rows = rows[np.lexsort((design.response[rows], time, subject))]
-    places = np.arange(len(rows)) - (np.cumsum(counts[chosen]) - counts[chosen]).repeat(counts[chosen])
     return np.asarray(rows[places.astype(np.int32) % (_RUN * strides).astype(np.int32)[subject] < _RUN])

@@ -56,6 +56,23 @@ def recurrence(factors: Floats, values: Floats, *, backward: bool = False) -> Fl
     return np.ascontiguousarray(solved.T.reshape(columns, subjects, rows).mT)
 
 
+def _factors(diagonal: Floats, beside: Floats) -> tuple[Floats, Floats]:
+    """Return P, and what lies below L's diagonal, for each subject's tridiagonal T = LPLᵀ. Overwrites `diagonal`."""
+    if diagonal.shape[1] >= _STEPPED_VALUES:
+        below = np.zeros(diagonal.shape)
+        for row in range(1, len(diagonal)):
+            diagonal[row] -= np.divide(beside[row], diagonal[row - 1], out=below[row]) * beside[row]
+        pivots = diagonal
+    else:
+        flat = lapack.dpttrf(diagonal.T.ravel(), beside.T.ravel()[min(beside.size - 1, 1) :], 1, 1)
+        pivots, below = (
+            one.reshape(diagonal.shape[::-1]).T.copy() for one in (flat[0], np.append(0.0, flat[1])[: beside.size])
+        )
+    if not pivots.min() > 0:
+        raise np.linalg.LinAlgError("The covariance is not positive definite.")
+    return pivots, below
+
+
 def shifted(values: Floats, *, backward: bool = False) -> Floats:
     """Return each row's value from the row before it, or after it, and zero where there is none."""
     moved = np.zeros(values.shape)
@@ -79,14 +96,8 @@ class Serial:
         self.gaps *= 1 / parts.memory
         self.fading = np.exp(-self.gaps) * self.present  # φ
         self.fading[0] = 0.0
-        noise, fading = parts.noise**2, self.fading.T.ravel()
-        diagonal = fading**2 * (noise - parts.drift**2) + (noise + parts.drift**2)
-        pivots, below, failed = lapack.dpttrf(diagonal, -noise * fading[min(len(fading) - 1, 1) :], 1, 1)
-        if failed:
-            raise np.linalg.LinAlgError("The covariance is not positive definite.")
-        self.pivots, self.below = (  # T = LPLᵀ
-            one.reshape(times.shape[::-1]).T.copy() for one in (pivots, np.append(0.0, below)[: len(pivots)])
-        )
+        noise, drift = parts.noise**2, parts.drift**2
+        self.pivots, self.below = _factors(self.fading**2 * (noise - drift) + (noise + drift), -noise * self.fading)
         self.scales = 1 / np.sqrt(self.pivots)
 
         along, across = math.sqrt(12) * parts.root[1]

@@ -9,7 +9,7 @@ from pydantic import BaseModel, ConfigDict
 
 from tvcm_engine.data.schedule import Schedule
 from tvcm_engine.data.variables import Variable
-from tvcm_engine.numerics.arrays import Floats
+from tvcm_engine.numerics.arrays import BATCH_VALUES, Floats, batches
 from tvcm_engine.schema.errors import Notice
 from tvcm_engine.schema.specification import Specification
 
@@ -156,14 +156,16 @@ class Study:
     @property
     def checksums(self) -> Floats:
         """A sum for each column, which the order of the rows does not change and other values would."""
-        mixed = self.weights * (self.schedule.unit_times() + 0.3) * (self.response + 0.7)
+        mixed = np.empty(self.rows)
+        for rows in batches(self.rows, BATCH_VALUES // 4):
+            mixed[rows] = self.weights[rows] * (self.schedule.unit_times(rows) + 0.3) * (self.response[rows] + 0.7)
         by_subject, offset = np.add.reduceat(mixed, self.schedule.starts[:-1]), self.offset
         others = [
             mixed @ self.response,
             self.subjects * by_subject @ by_subject,
-            0 if offset is None else mixed @ offset,
+            0.0 if offset is None else mixed @ offset,
         ]
-        return np.append(self.covariates @ mixed, others)
+        return np.array([*self.covariates @ mixed, *others])
 
     def __repr__(self) -> str:
         return f"Study(rows={self.rows}, subjects={self.subjects})"

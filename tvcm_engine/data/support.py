@@ -42,7 +42,8 @@ def assess_support(
             continue
         if not overall:
             notices += _thin_level(variable.column, groups, schedule)
-        if not options.varying or coding.period:
+        at_ends = all((groups & (time == end)).any(axis=1).all() for end in ranges[0])
+        if at_ends or not options.varying or coding.period:
             continue
         firsts, lasts = np.array([(times.min(), times.max()) for times in map(time.compress, groups)]).T
         for term, first, last in zip(terms, firsts, lasts, strict=False):
@@ -72,7 +73,7 @@ def _thin_level(name: str, groups: Flags, schedule: Schedule) -> list[Notice]:
         ("subjects", schedule.starts, FEW_SUBJECTS_IN_GROUP),
         ("clusters", schedule.unit_starts, _FEW_CLUSTERS_IN_GROUP),
     ):
-        if groups[:, starts[:-1]].sum(axis=1).min() >= few:
+        if groups.take(starts[:-1], axis=1).sum(axis=1).min() >= few:
             continue  # The first rows alone show enough.
         if (smallest := np.logical_or.reduceat(groups, starts[:-1], axis=1).sum(axis=1).min()) < few:
             message = (

@@ -83,7 +83,7 @@ def factorize(values: NDArray[Any]) -> tuple[NDArray[Any], Indices]:
         whole = values.astype(np.intp, copy=False)
         if values.dtype.kind in "iu" or np.array_equal(whole, values):
             # Ids and days are mostly small whole numbers, which a table counts faster than a sort.
-            offsets = whole - int(low)
+            offsets = np.subtract(whole, int(low), out=None if whole is values else whole)
             present = np.bincount(offsets) > 0
             distinct = (np.flatnonzero(present) + int(low)).astype(values.dtype)
             return distinct, offsets if present.all() else (np.cumsum(present) - 1)[offsets]

@@ -7,6 +7,8 @@ from scipy.sparse import csr_array
 
 from tvcm_engine.numerics.arrays import Floats, Indices, slices
 
+_DENSE = 4  # cells for each value, under which a dense matrix multiplies faster
+
 
 class Band(NamedTuple):
     """Without `values`, each row is a single 1."""
@@ -48,7 +50,8 @@ class Band(NamedTuple):
         """Return the weighted sums of the rows from each start to the next, as a sparse or a dense matrix."""
         count = len(starts) - 1
         if self.values is None:
-            return csr_array((weights, self.first, starts), shape=(count, width))
+            sparse = csr_array((weights, self.first, starts), shape=(count, width))
+            return sparse.toarray() if count * width < _DENSE * len(weights) else sparse
         sums, places = np.zeros(count * width), np.arange(0, count * width, width).repeat(np.diff(starts)) + self.first
         for place, values in enumerate(self.values):
             np.add.at(sums[place:], places, weights * values)

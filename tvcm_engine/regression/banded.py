@@ -1,8 +1,8 @@
 """Cross-products under a covariance, where every covariate is fixed within subjects and all curves share one band.
 
 With B the band's columns and xᵢ a subject's covariates, ZᵀV⁻¹Z is Σ xᵢxᵢᵀ ⊗ BᵢᵀVᵢ⁻¹Bᵢ. So V⁻¹ is applied to B alone,
-and the rows whose bands begin in one column make one small product. A long subject makes a product of its own, which
-is kept with the design, as it serves every basis on that band.
+and the rows whose bands begin in one column make one small product. With many rows or many terms, a product for each
+subject is quicker. A very long subject's is kept with the design, as it serves every basis on that band.
 """
 
 import math
@@ -41,14 +41,18 @@ class BandedProducts:
             cls(design, covariance, covariates, narrow) if quicker and products * narrow.width < _MOST_VALUES else None
         )
 
-    def add(self, subjects: Indices, rows: Indices, inverse_times: Callable[[Floats], Floats]) -> None:
-        """Add subjects, given their (subjects, rows) row numbers and what applies V⁻¹ to such an array of columns."""
+    def add(self, subjects: Indices, rows: Indices, inverse: Callable[[Floats], tuple[Floats, Floats | None]]) -> None:
+        """Add subjects, given their (subjects, rows) row numbers.
+
+        For such an array of columns x, `inverse` returns a and, if need be, each subject's R, with xᵀV⁻¹x = xᵀa + R.
+        """
         covariates, band, length = self._covariates[:, subjects], self._narrow.band.take(rows.ravel()), rows.shape[1]
         pairs, response = covariates[self._pairs[0]] * covariates[self._pairs[1]], self._design.response[rows]
         columns = band.beside(response.ravel(), self._narrow.width).reshape(*rows.shape, -1)
-        solved = inverse_times(columns)
-        if length > _LONG:
-            self._by_pair += np.tensordot(pairs, products := columns.mT @ solved, 1)
+        solved, rest = inverse(columns)
+        if rest is not None or self._narrow.width * (length + len(pairs)) < band.few * len(pairs) * length:
+            products = columns.mT @ solved if rest is None else columns.mT @ solved + rest
+            self._by_pair += np.tensordot(pairs, products, 1)
             self._kept.update(zip(subjects.tolist(), products, strict=True) if length > _KEPT else ())
             return
         self._by_pair[0, -1, -1] += np.vdot(response, solved[..., -1])
@@ -56,8 +60,8 @@ class BandedProducts:
         left = pairs.take(order // length, axis=1)
         if band.values is not None:
             left = (left[:, None] * band.values.take(order, axis=1)).reshape(-1, rows.size)
-        for first, group in groups:
-            self._by_first[first] += left[:, group] @ solved.take(order[group], axis=0)
+        for first, group in groups:  # The sums are symmetric, so the upper triangle will do.
+            self._by_first[first, :, first:] += left[:, group] @ solved.take(order[group], axis=0)[:, first:]
 
     def kept_rows(self, subjects: Indices) -> Iterator[tuple[Indices, Floats]]:
         """Yield those of the subjects whose products were kept, with a few rows of [Z y] that have the same."""
@@ -71,6 +75,7 @@ class BandedProducts:
         blocks, (band, tables, _), sums = self._design.blocks, self._narrow, self._by_pair[:, :-1].copy()
         for place in range(band.few):
             sums[:, place : place + len(self._by_first)] += self._by_first[:, place :: band.few].swapaxes(0, 1)
+        sums[..., :-1] = np.triu(sums[..., :-1]) + np.triu(sums[..., :-1], 1).mT
         lower = np.zeros((self._design.size + 1,) * 2)
         for first, second, own in zip(*self._pairs, sums, strict=True):
             own = tables[first].T @ own

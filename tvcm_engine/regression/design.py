@@ -164,9 +164,8 @@ class Design:
             return
         summed = band.sums(values, starts, len(tables[0]))
         shared = {basis: summed @ table for basis, table in dict(zip(self.bases, tables, strict=True)).items()}
-        own = np.hstack([shared[basis] for basis in self.bases])
-        own *= fixed[:, subjects].T.repeat([basis.size for basis in self.bases], axis=1)
-        sums[subjects] += own
+        for block, basis, covariate in zip(self.blocks, self.bases, fixed[:, subjects, None], strict=True):
+            sums[subjects, block] += shared[basis] * covariate
 
     @cached_property
     def subject_covariates(self) -> Floats | None:

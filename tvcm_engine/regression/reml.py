@@ -69,7 +69,9 @@ class Penalties:
 
     def solve(self, products: Floats, log_penalties: Floats) -> Solution:
         """Solve the normal equations at given ρ."""
-        return solve(products, self.held + np.diag(np.exp(log_penalties) @ self.matrix), log_penalties)
+        penalty = self.held.copy()
+        penalty.ravel()[:: len(penalty) + 1] += np.exp(log_penalties) @ self.matrix
+        return solve(products, penalty, log_penalties)
 
     def bounded(self, log_penalties: Floats) -> Floats:
         """Return the nearest ρ between `lower` and `upper`."""

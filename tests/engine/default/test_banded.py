@@ -24,8 +24,8 @@ BASES = {
     "a late start": [SPLINES, make_basis(BSplines, 3, KNOTS, constraint=Constraint(0.03)), SPLINES],
     "kernels": [make_basis(GaussianKernels, 2, (0.3, 0.6), 0.4)] * 3,
 }
-# One run, several, a product of its own, and one that is kept.
-COUNTS = [1, 2, 5, 5, 6, 9, 20, 33, 47, 70, 320]
+# Like sizes share a batch: short subjects, those with their own product in one run or in several, and a kept one.
+COUNTS = [1, 2, *[5, 6] * 40, *[20, 22] * 15, *[47] * 8, 70, 320]
 LEARNED = Learned(np.array([0.9, 0.4, -0.6, 0.7, 0.25, 0.3]), np.array([0, 0.4, 1]), np.array([-0.5, 0.2, 0.4]))
 
 

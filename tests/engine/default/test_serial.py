@@ -57,6 +57,13 @@ def test_whitening_determinant_and_products_are_those_of_the_full_matrix(parts, 
     assert serial.log_determinant == pytest.approx(np.linalg.slogdet(matrix)[1], abs=1e-9)
 
 
+@pytest.mark.parametrize("parts", PARTS.values(), ids=PARTS)
+def test_hundreds_of_subjects_are_factorised_as_a_few_are(parts):
+    few, many = (Serial(parts, *padded(SUBJECTS * copies)) for copies in (1, 300))
+    assert_allclose(many.pivots, np.tile(few.pivots, 300), rtol=1e-12)
+    assert_allclose(many.below, np.tile(few.below, 300), rtol=1e-12)
+
+
 def test_a_long_series_loses_no_digits():
     random = np.random.default_rng(1)
     times, values = np.sort(random.random(600).round(3)), random.normal(size=(2, 600))
