@@ -96,8 +96,9 @@ def _smoothed(smoother: Smoother, progress: Progress) -> Smoothed:
         "correlation, but dropout is not corrected for."
     )
     smoother.model = replace(smoother.model, covariance=Covariance())
-    smoother.notices.append(Notice(code="covariance_simplified", message=message))
-    return smoother.fit(progress)
+    smoothed = smoother.fit(progress)
+    notices = [Notice(code="covariance_simplified", message=message), *smoothed.estimate.notices]
+    return replace(smoothed, estimate=replace(smoothed.estimate, notices=notices))
 
 
 def smoother_of(study: Study) -> Smoother:

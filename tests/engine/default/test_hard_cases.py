@@ -133,6 +133,18 @@ def test_correlated_binary_and_count_outcomes(family, method):
     assert not codes(fitted)
 
 
+def test_a_basis_that_is_replaced_keeps_the_warning_of_a_simpler_covariance(monkeypatch):
+    def fail(_):
+        raise np.linalg.LinAlgError
+
+    monkeypatch.setattr(_Likelihood, "derivatives", fail)
+    time, random = np.tile([0, 0.25, 0.5, 1, 2, 4, 8, 24, 48], 30), np.random.default_rng(1)
+    data = {"id": np.arange(270) // 9, "time": time, "y": np.exp(-time / 4) - np.exp(-3 * time)}
+    data["y"] += random.normal(0, 0.05, 270)
+    fitted = default_fit(data, covariates=[], penalty="curvature", covariance="learned")
+    assert codes(fitted) == ["covariance_simplified", "basis_adapted"]
+
+
 @every_method
 def test_a_covariance_that_cannot_be_learned_gives_way_to_the_simple_one(method, monkeypatch):
     def fail(_):
