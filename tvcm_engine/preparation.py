@@ -61,7 +61,7 @@ def prepare(data: Any, specification: Specification, *, row_numbers: Any = None)
     coding, time, outcome, offset, covariates = _coded(columns, specification, subjects, weights, notices)
 
     schedule = Schedule.of(subjects.of_rows, subjects.cluster_starts, time, coding.first_time, coding.duration)
-    phases = schedule.wound(coding.phases(schedule.unit_times())) if coding.period else schedule
+    phases = schedule.wound(coding.phases(schedule.unit_times()), 1 / coding.cycle) if coding.period else schedule
     _check_times(specification, coding, phases)
     if specification.covariance is None:
         specification = _with_covariance(specification, coding, notices)

@@ -30,6 +30,7 @@ _FEWEST_SUBJECTS = 3  # with rows enough for a part
 _FEWEST_UNDER_LINK = 8
 _MOVED = 1.5  # χ² for each coefficient, as if rows were independent. By chance alone it is under 1.
 _FLAT_SPREAD = 0.5  # a range of log s, under which subjects differ in nearly straight lines
+_REPEATING = 1.5  # cycles. With fewer, a cyclic curve can follow most of a trend by itself.
 _SHOWN_TIMES = 21
 
 
@@ -57,16 +58,20 @@ class Learned(Covariance):
 
     @classmethod
     def starting(cls, design: Design, linear: bool) -> Self:
-        """Drop the parts that too few rows inform. Under a link the family sets the spread, so s and the slope go."""
+        """Drop the parts that too few rows inform. Under a link the family sets the spread, so s and the slope go.
+
+        They go too where a curve repeats: it would otherwise describe the cycle in which subjects differ least.
+        """
         schedule = design.schedule.elapsed
         counts = np.sort(np.diff(schedule.starts))
         visits = min(counts[-min(_FEWEST_SUBJECTS, len(counts))], len(schedule.distinct_times))
         enough = schedule.subjects - len(design.covariates) >= _FEWEST_UNDER_LINK
         if not (linear or (enough and _past_varies(schedule, design.response))):
             visits = 1
-        slope, drift = visits > 2 and linear, visits > (3 if linear else 2)
+        growing = linear and design.schedule.cycles < _REPEATING
+        slope, drift = visits > 2 and growing, visits > (3 if growing else 2)
         parts = parts_of(CENTRES, np.array([visits > 1, slope, slope, drift, drift, True]))
-        count = min(max(schedule.rows // _ROWS_A_NODE, 1), _MOST_NODES) if linear else 1
+        count = min(max(schedule.rows // _ROWS_A_NODE, 1), _MOST_NODES) if growing else 1
         nodes = schedule.distinct_times if len(schedule.distinct_times) <= count else schedule.quantiles(count)
         return cls(np.array(parts), nodes, np.zeros(len(nodes)))
 

@@ -28,6 +28,7 @@ class Schedule:
     time_index: Indices | None  # (N,) into `distinct_times`, if they are few enough to tabulate
     cluster_starts: Indices | None = None  # (clusters + 1,): each cluster's first subject
     unwound: "Schedule | None" = None  # where these times are places within a cycle: the times as they passed
+    cycles: float = 1.0  # which those times span
     bands: dict[Hashable, Band] = field(default_factory=dict, init=False)  # the rows' values of the last splines used
 
     @classmethod
@@ -41,9 +42,9 @@ class Schedule:
         index = index if len(distinct) <= limits.MAX_TABULATED_TIMES else None
         return cls(subject, starts, time, first, duration, (distinct - first) / duration, index, cluster_starts)
 
-    def wound(self, phases: Floats) -> "Schedule":
+    def wound(self, phases: Floats, cycles: float) -> "Schedule":
         """Return the schedule as cyclic bases see it, given each row's place within the cycle."""
-        return replace(self.of(self.subject, self.cluster_starts, phases, 0.0, 1.0), unwound=self)
+        return replace(self.of(self.subject, self.cluster_starts, phases, 0.0, 1.0), unwound=self, cycles=cycles)
 
     def take(self, rows: Indices) -> "Schedule":
         """Return some rows, which must keep each subject's together."""

@@ -288,3 +288,18 @@ def test_a_period_that_does_not_suit_the_times_is_refused(period):
     with pytest.raises(tvcm.InputError) as refused:
         default_fit(study(), period=period)
     assert refused.value.code == "period_out_of_scale"
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_cyclic_curve_is_the_average_cycle_where_cycles_differ(seed):
+    """Subjects fan out over a week, while the effect grows from 0 to 2."""
+    random, arm = np.random.default_rng(seed), np.arange(400)[:, None] % 2
+    hours = random.uniform(0, 168, (400, 10))
+    level, slope = random.normal(size=(2, 400, 1))
+    y = np.cos(np.pi * hours / 12) + level + (2 * arm + 1.5 * slope) * hours / 168 + random.normal(0, 0.7, hours.shape)
+    columns = np.broadcast_arrays(np.arange(400)[:, None], hours, arm, y)
+    data = dict(zip(("id", "time", "x", "y"), map(np.ravel, columns), strict=True))
+    fitted = default_fit(data, covariates=["x"], period=24)
+    effect = fitted.coefficients(window=[1, 25]).coefficients[1].average
+    assert abs(effect.estimate - 1) < 3 * effect.se < 0.5
+    assert not codes(fitted)
