@@ -13,20 +13,11 @@ import subprocess
 import sys
 import time
 from pathlib import Path
-from typing import Any
 
-import numpy as np
-from studies import DESIGNS, Table, fit, seconds
+from studies import DESIGNS, OPTIONS, Table, fit, seconds, with_outcomes
 
 from tvcm_engine.simulation import Simulation, scenario_2
 
-OPTIONS: dict[str, dict[str, Any]] = {
-    **{method: {"method": method} for method in ("bootstrap", "gibbs", "variational")},
-    **{name: {"correlation": name} for name in ("random_intercept", "subject_curve")},
-    "binomial": {"family": "binomial", "response": "event"},
-    "poisson": {"family": "poisson", "response": "count"},
-    "pcv": {"smoothing": "pcv"},
-}
 # Each case is a design, its number of subjects, and options.
 CASES = {
     f"wls, {rows:,} rows, {times} times": (times, round(rows / 15.5), {})
@@ -34,7 +25,7 @@ CASES = {
     for times in ("visit", "continuous")
 } | {
     f"{name}, {rows:,} rows": ("visit", round(rows / 15.5), options)
-    for name, options in OPTIONS.items()
+    for name, options in (OPTIONS | {"pcv": {"smoothing": "pcv"}}).items()
     for rows in (1500, 100_000)
 }
 CHAINS = {
@@ -48,11 +39,7 @@ CHAIN_TARGET = 10  # times the release's smallest bulk ESS per second
 def study_of(design: str, subjects: int) -> Simulation:
     if design in DESIGNS:
         return DESIGNS[design](subjects, 1)
-    study = scenario_2(subjects, seed=1, continuous=design == "continuous")
-    random, predictor = np.random.default_rng(2), study.data["y"] / 3 - 2
-    study.data["event"] = random.random(len(predictor)) < 1 / (1 + np.exp(-predictor))
-    study.data["count"] = random.poisson(np.exp(predictor))
-    return study
+    return with_outcomes(scenario_2(subjects, seed=1, continuous=design == "continuous"))
 
 
 def serve() -> None:

@@ -15,7 +15,7 @@ from functools import partial
 
 import numpy as np
 from pygam import LinearGAM, s
-from studies import Table, best, fit, run_r, seconds
+from studies import OPTIONS, Table, best, fit, run_r, seconds, with_outcomes
 
 import tvcm_engine as tvcm
 from tvcm_engine.fitting import smoother_of
@@ -120,22 +120,12 @@ def growth() -> int:
 
 def own_targets() -> int:
     table = Table("work", "1,500 rows", "100,000 rows")
-    studies = [study_of(1500), study_of(100_000)]
-    for study in studies:
-        random, predictor = np.random.default_rng(2), study.data["y"] / 3 - 2
-        study.data["event"] = random.random(len(predictor)) < 1 / (1 + np.exp(-predictor))
-        study.data["count"] = random.poisson(np.exp(predictor))
+    studies = [with_outcomes(study_of(rows)) for rows in (1500, 100_000)]
     for work, options in {
         "`wls`, 4 knots, classical: the cross-products that a chain starts from": FOUR_KNOTS,
         "the same with one Gibbs chain and its diagnostics": WORK["gibbs"][2],
         "`bootstrap`, 4 knots, robust": {**WORK["bootstrap"][2], "intervals": "robust"},
-        **{
-            f"`{method}`, the fixed-kernel model": {"method": method}
-            for method in ("bootstrap", "gibbs", "variational")
-        },
-        **{f"`{name}`": {"correlation": name} for name in ("random_intercept", "subject_curve")},
-        "`binomial`": {"family": "binomial", "response": "event"},
-        "`poisson`": {"family": "poisson", "response": "count"},
+        **{f"`{name}`": options for name, options in OPTIONS.items()},
     }.items():
         times = [best(partial(fit, study, **options)) for study in studies]
         table.add(work, *map(seconds, times), met=times[1] < 2)

@@ -26,6 +26,23 @@ DESIGNS: dict[str, Callable[[int, int], Simulation]] = {
 USUAL_SUBJECTS = {"1a": 50, "1b": 50, "2": 50, "visits": 46}
 
 
+# The fixed-kernel options that are timed. The two families need `with_outcomes`.
+OPTIONS: dict[str, dict[str, Any]] = {
+    **{method: {"method": method} for method in ("bootstrap", "gibbs", "variational")},
+    **{name: {"correlation": name} for name in ("random_intercept", "subject_curve")},
+    "binomial": {"family": "binomial", "response": "event"},
+    "poisson": {"family": "poisson", "response": "count"},
+}
+
+
+def with_outcomes(study: Simulation) -> Simulation:
+    """Add a binary `event` and a `count` that follow scenario 2's response."""
+    random, predictor = np.random.default_rng(2), study.data["y"] / 3 - 2
+    study.data["event"] = random.random(len(predictor)) < 1 / (1 + np.exp(-predictor))
+    study.data["count"] = random.poisson(np.exp(predictor))
+    return study
+
+
 def fit(study: Simulation, **options: Any) -> tvcm.Fit:
     """Fit a simulated study with the fixed-kernel model, unless the options name `penalty` or `covariance`."""
     options = {"response": "y", "covariates": study.covariates, "smoothing": "reml", "seed": 0, **options}
